@@ -1,0 +1,119 @@
+package durable
+
+import (
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// A temporary name leaves out the final one, which may be as long as a name can be.
+const tempPrefix = ".starmirror-tmp-"
+
+// IsTemp reports whether path names the temporary file of a File.
+// A crash leaves those behind, and the folder's owner may remove them at start.
+func IsTemp(path string) bool {
+	return strings.HasPrefix(filepath.Base(path), tempPrefix)
+}
+
+// A File is written under a temporary name until Commit.
+// End it with Commit or Abort, not with Close.
+type File struct {
+	*os.File
+	path  string
+	ended bool
+}
+
+// Create starts a file that will replace path, or what path links to.
+// The folder must exist. A file that is replaced passes on its permissions.
+func Create(path string) (*File, error) {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	old, err := os.Stat(path)
+	replaces := err == nil
+	if replaces && !old.Mode().IsRegular() {
+		// The rename would put a plain file in the place of a device or a pipe.
+		return nil, pathError("create", path, errors.New("exists and is not a regular file"))
+	}
+	temp := filepath.Join(filepath.Dir(path), tempPrefix+rand.Text())
+	f, err := os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
+		return nil, pathError("create", path, err)
+	}
+	if replaces {
+		_ = f.Chmod(old.Mode().Perm()) // some file systems have no permissions
+	}
+	return &File{File: f, path: path}, nil
+}
+
+// Commit puts the file in place. If it succeeds, the file survives a power loss.
+// If it fails, no temporary file is left.
+func (f *File) Commit() error {
+	if f.ended {
+		return pathError("write", f.path, fs.ErrClosed)
+	}
+	err := f.Sync()
+	if err == nil {
+		err = f.Close()
+	}
+	if err == nil {
+		err = os.Rename(f.Name(), f.path)
+	}
+	if err != nil {
+		f.Abort()
+		return pathError("write", f.path, err)
+	}
+	f.ended = true
+	return SyncDir(filepath.Dir(f.path))
+}
+
+// Abort discards the file. It does nothing after Commit, so it can be deferred.
+func (f *File) Abort() {
+	if f.ended {
+		return
+	}
+	f.ended = true
+	_ = f.Close()
+	_ = os.Remove(f.Name())
+}
+
+// MkdirAll is like os.MkdirAll, and the folders that it makes survive a power loss.
+func MkdirAll(dir string) error {
+	dir = filepath.Clean(dir)
+	if info, err := os.Stat(dir); err == nil && info.IsDir() {
+		return nil
+	}
+	parent := filepath.Dir(dir)
+	if parent != dir {
+		if err := MkdirAll(parent); err != nil {
+			return err
+		}
+	}
+	// Unlike os.Mkdir, this does not mind losing a race to make the folder.
+	if err := os.MkdirAll(dir, 0o777); err != nil {
+		return err
+	}
+	return SyncDir(parent)
+}
+
+// Remove deletes a file so that a power loss cannot bring it back.
+// A file that does not exist is no error.
+func Remove(path string) error {
+	if err := os.Remove(path); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// pathError reports err under the name that the caller knows, not the temporary one.
+func pathError(op, path string, err error) error {
+	if cause := errors.Unwrap(err); cause != nil {
+		err = cause
+	}
+	return &fs.PathError{Op: op, Path: path, Err: err}
+}
