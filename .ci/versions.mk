@@ -1,0 +1,2 @@
+# Tools are pinned here and not in go.mod, so that library users don't inherit them.
+GOLANGCI_LINT_VERSION := v2.15.0

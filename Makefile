@@ -1,0 +1,51 @@
+include .ci/versions.mk
+
+GO       ?= go
+VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+SEEDS    ?= 500
+FUZZTIME ?= 30s
+
+# Tools live outside the tree and outside go.mod, one folder per version.
+CACHE         := $(HOME)/.cache/starmirror
+GOLANGCI_LINT ?= $(CACHE)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+.PHONY: build test lint race e2e demo soak fuzz bench tools clean help
+
+build: ## Build bin/starmirror
+	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/starmirror ./cmd/starmirror
+
+test: ## Run the tests that need only Go
+	$(GO) test ./...
+
+lint: tools ## Check formatting, and run go vet and golangci-lint
+	@files=$$("$$($(GO) env GOROOT)/bin/gofmt" -l .) && test -z "$$files" || { echo "run gofmt -w on:" $$files >&2; exit 1; }
+	$(GO) vet -tags e2e,bench ./...
+	"$(GOLANGCI_LINT)" run ./...
+
+race: ## Run the tests under the race detector
+	$(GO) test -race -timeout 20m ./...
+
+e2e: ## Test the binary against the reference PDS, a browser and an S3 server
+	$(GO) test -tags e2e -count 1 -timeout 20m ./internal/e2e/...
+
+demo: build ## Run the daemon against a simulated network
+	bin/starmirror demo
+
+soak: ## Run the fault simulation with SEEDS seeds
+	$(GO) test ./internal/simulation -run TestSimulation -count 1 -timeout 0 -seeds $(SEEDS)
+
+fuzz: ## Run every fuzz target for FUZZTIME
+	GO='$(GO)' .ci/fuzz $(FUZZTIME)
+
+bench: ## Measure speed and memory; pass options in ARGS
+	$(GO) run -tags bench ./internal/bench $(ARGS)
+
+tools: ## Install the pinned linter if it is missing
+	@command -v "$(GOLANGCI_LINT)" >/dev/null || GOBIN="$$(dirname "$(GOLANGCI_LINT)")" \
+		$(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+clean: ## Remove what the other targets built in the tree
+	rm -rf bin dist
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-8s %s\n", $$1, $$2 }' Makefile
