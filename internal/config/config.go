@@ -1,0 +1,90 @@
+package config
+
+import (
+	"net"
+	"net/netip"
+	"time"
+
+	"go.uber.org/zap/zapcore"
+)
+
+// Config holds the settings. URLs are scheme://host[:port] with http or https,
+// sizes are in bytes, and rates are per second.
+type Config struct {
+	File string // the TOML file that was read, if any
+
+	All       bool
+	Repos     []string // as ParseID returns them, each once, those of ReposFile included
+	ReposFile string
+
+	Relay             string
+	Source            string // another mirror, or empty
+	PLC               string
+	PLCRate           float64
+	HandleResolver    string // empty for DNS and HTTPS
+	HostRate          float64
+	AllowPrivateHosts bool
+	ReplayWindow      time.Duration
+	ResetCursor       bool
+
+	DownloadWorkers  int
+	MaxRepoSize      int64
+	MinDownloadSpeed int64 // 0 for no minimum
+
+	Data             string
+	CacheSize        int64
+	MinFreeDisk      int64
+	AuditInterval    time.Duration
+	ArchiveInterval  time.Duration // 0 for no archives
+	CompressionLevel int           // on the scale of the zstd tool
+
+	Listen         string
+	Contact        string
+	MaxExports     int
+	ClientRate     float64 // 0 for no limit
+	TrustedProxies []netip.Prefix
+	LimitLoopback  bool
+	AdminListen    string
+	AdminToken     string
+
+	ArchiveURL            S3Location
+	S3Endpoint            string // empty for AWS
+	S3InstanceCredentials bool
+	Shard                 Shard
+	Peers                 []string // none, or one for each shard
+
+	LogLevel  zapcore.Level
+	LogFormat string // "auto", "text" or "json"
+}
+
+// An S3Location is where packs go. The zero value means the data folder.
+type S3Location struct {
+	Bucket string
+	Prefix string // no slash at either end; may be empty
+}
+
+// A Shard is one of Count shares of the DIDs, numbered from 0.
+type Shard struct{ Index, Count int }
+
+// Default returns the settings that hold when none is given.
+func Default() Config {
+	var c Config
+	for _, s := range settings(&c) {
+		if s.fallback == "" {
+			continue
+		}
+		if err := s.value.set(s.fallback); err != nil {
+			panic("config: default of " + s.name + ": " + err.Error())
+		}
+	}
+	return c
+}
+
+// AdminURL returns the base URL at which a command reaches the daemon's admin API.
+func (c Config) AdminURL() string {
+	host, port, _ := net.SplitHostPort(c.AdminListen)
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	return "http://" + net.JoinHostPort(host, port)
+}

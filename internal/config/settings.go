@@ -1,0 +1,148 @@
+package config
+
+import "strings"
+
+// A setting is one row of the table.
+type setting struct {
+	name     string // of the flag
+	arg      string // the placeholder in the help; empty for a switch
+	fallback string // the default, as a user would write it
+	usage    string
+	value    value
+
+	listKey string // the key of a repeatable setting, which is a plural
+	reach   reach
+	also    use // the commands besides run that take it
+	group   string
+}
+
+// A reach says which sources can give a setting.
+type reach int
+
+const (
+	anywhere reach = iota
+	notInFile
+	flagOnly
+)
+
+type use int
+
+const (
+	forIdentity use = 1 << iota
+	forAdmin
+	forDemo
+)
+
+func (s setting) key() string {
+	if s.listKey != "" {
+		return s.listKey
+	}
+	return strings.ReplaceAll(s.name, "-", "_")
+}
+
+func variable(name string) string {
+	return "STARMIRROR_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_"))
+}
+
+// settings returns the table, with each row bound to its field of c.
+// The row for the file is first, because later rows are read from that file.
+func settings(c *Config) []setting {
+	var table []setting
+	group := func(title string, rows ...setting) {
+		for _, s := range rows {
+			s.group = title
+			table = append(table, s)
+		}
+	}
+	group("",
+		setting{name: "config", arg: "FILE", value: one(&c.File, parsePath), reach: notInFile, also: forAdmin,
+			usage: "read settings from this TOML file"},
+	)
+	group("Accounts",
+		setting{name: "all", value: one(&c.All, parseSwitch),
+			usage: "mirror every repo that the relay or its hosts list, or that the firehose shows"},
+		setting{name: "repo", arg: "ID", listKey: "repos", value: many(&c.Repos, ParseID),
+			usage: "mirror this account, given by handle or DID"},
+		setting{name: "repos-file", arg: "FILE", value: one(&c.ReposFile, parsePath),
+			usage: "mirror the accounts in this file, one a line"},
+	)
+	group("Network",
+		setting{name: "relay", arg: "URL", fallback: "https://relay1.us-east.bsky.network", value: one(&c.Relay, parseServer),
+			usage: "the relay, or single PDS, to follow"},
+		setting{name: "plc", arg: "URL", fallback: "https://plc.directory", value: one(&c.PLC, parseServer), also: forIdentity,
+			usage: "the directory that resolves did:plc"},
+		setting{name: "plc-rate", arg: "N", fallback: "100", value: one(&c.PLCRate, positive(parseRate)), also: forIdentity,
+			usage: "DID look-ups a second"},
+		setting{name: "handle-resolver", arg: "URL", value: one(&c.HandleResolver, parseServer), also: forIdentity,
+			usage: "ask this server to resolve handles, in place of DNS and HTTPS"},
+		setting{name: "host-rate", arg: "N", fallback: "8", value: one(&c.HostRate, positive(parseRate)), also: forIdentity,
+			usage: "requests a second to one host"},
+		setting{name: "allow-private-hosts", value: one(&c.AllowPrivateHosts, parseSwitch), also: forIdentity,
+			usage: "let addresses that come from the network be private or plain HTTP"},
+		setting{name: "replay-window", arg: "DUR", fallback: "24h", value: one(&c.ReplayWindow, positive(ParseDuration)),
+			usage: "reconcile with the hosts when the cursor has been behind for longer"},
+		setting{name: "reset-cursor", value: one(&c.ResetCursor, parseSwitch), reach: flagOnly,
+			usage: "forget the saved cursor, for a relay that started its numbers again"},
+	)
+	group("Downloads",
+		setting{name: "source", arg: "URL", value: one(&c.Source, parseServer),
+			usage: "try this mirror before an account's own host"},
+		setting{name: "download-workers", arg: "N", fallback: "16", value: one(&c.DownloadWorkers, between(1, 4096)),
+			usage: "downloads at a time"},
+		setting{name: "max-repo-size", arg: "SIZE", fallback: "4GiB", value: one(&c.MaxRepoSize, sizeFrom("1KiB")),
+			usage: "refuse a repo whose keys and records take more, uncompressed"},
+		setting{name: "min-download-speed", arg: "SIZE", fallback: "16KiB", value: one(&c.MinDownloadSpeed, parseSpeed),
+			usage: "give up a download that brings less a second; 0 for no minimum"},
+	)
+	group("Storage",
+		setting{name: "data", arg: "DIR", fallback: "./data", value: one(&c.Data, parsePath),
+			usage: "the folder of the store and the archives"},
+		setting{name: "cache-size", arg: "SIZE", fallback: "256MiB", value: one(&c.CacheSize, sizeFrom("1MiB")),
+			usage: "memory for the store's cache"},
+		setting{name: "min-free-disk", arg: "SIZE", fallback: "2GiB", value: one(&c.MinFreeDisk, parseSize),
+			usage: "pause downloads when less disk is free"},
+		setting{name: "audit-interval", arg: "DUR", fallback: "168h", value: one(&c.AuditInterval, positive(ParseDuration)),
+			usage: "audit and reconcile each repo once in this time"},
+		setting{name: "archive-interval", arg: "DUR", fallback: "15m", value: one(&c.ArchiveInterval, ParseDuration),
+			usage: "rewrite a changed repo's archive within this time; 0 for no archives"},
+		setting{name: "compression-level", arg: "N", fallback: "3", value: one(&c.CompressionLevel, between(1, 22)),
+			usage: "the zstd level of archives, from 1 to 22"},
+	)
+	group("Serving",
+		setting{name: "listen", arg: "ADDR", fallback: "127.0.0.1:2590", value: one(&c.Listen, parseListen), also: forDemo,
+			usage: "the address of the public API and page"},
+		setting{name: "contact", arg: "TEXT", value: one(&c.Contact, parseContact),
+			usage: "how to reach you; shown on the page and sent in the User-Agent"},
+		setting{name: "max-exports", arg: "N", fallback: "32", value: one(&c.MaxExports, between(1, 65536)),
+			usage: "repo exports served at a time"},
+		setting{name: "client-rate", arg: "N", fallback: "50", value: one(&c.ClientRate, parseRate),
+			usage: "requests a second from one client; 0 for no limit"},
+		setting{name: "trusted-proxy", arg: "CIDR", listKey: "trusted_proxies", value: many(&c.TrustedProxies, parsePrefix),
+			usage: "believe X-Forwarded-For from this address or range"},
+		setting{name: "limit-loopback", value: one(&c.LimitLoopback, parseSwitch),
+			usage: "apply the client rate to clients on this machine too"},
+		setting{name: "admin-listen", arg: "ADDR", fallback: "127.0.0.1:2591", value: one(&c.AdminListen, parseListen), also: forAdmin | forDemo,
+			usage: "the address of the admin API, dashboard and metrics"},
+		setting{name: "admin-token", arg: "TOKEN", value: one(&c.AdminToken, parseToken), also: forAdmin | forDemo,
+			usage: "the bearer token of the admin API; required off loopback"},
+	)
+	group("Scaling",
+		setting{name: "archive-url", arg: "URL", value: one(&c.ArchiveURL, parseS3),
+			usage: "keep archives at s3://BUCKET/PREFIX, in place of the data folder"},
+		setting{name: "s3-endpoint", arg: "URL", value: one(&c.S3Endpoint, parseServer),
+			usage: "the S3 server, if it is not AWS"},
+		setting{name: "s3-instance-credentials", value: one(&c.S3InstanceCredentials, parseSwitch),
+			usage: "also ask the cloud's instance metadata for S3 credentials"},
+		setting{name: "shard", arg: "I/N", fallback: "0/1", value: one(&c.Shard, parseShard),
+			usage: "own share I of N, counted from 0"},
+		setting{name: "peer", arg: "URL", listKey: "peers", value: many(&c.Peers, parseServer),
+			usage: "each node's public URL in shard order, this node's included"},
+	)
+	group("Logs",
+		setting{name: "log-level", arg: "LEVEL", fallback: "info", value: one(&c.LogLevel, parseLevel), also: forDemo,
+			usage: "debug, info, warn or error"},
+		setting{name: "log-format", arg: "FORMAT", fallback: "auto", value: one(&c.LogFormat, oneOf("auto", "text", "json")), also: forDemo,
+			usage: "text, json, or auto for text on a terminal"},
+	)
+	return table
+}
