@@ -1,0 +1,211 @@
+package consumer
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/gorilla/websocket"
+	"go.uber.org/zap"
+)
+
+const readBufferSize = 256 << 10 // dozens of frames for each system call while catching up
+
+// An ending says how one connection went.
+type ending struct {
+	err        error
+	fatal      bool // err came from the handler
+	progress   bool // the server moved us past the cursor, or had nothing to send
+	retryAfter time.Duration
+}
+
+// subscribe runs one connection to its end.
+func (c *Consumer) subscribe(ctx context.Context, cursor int64, handle func(*Event) error) ending {
+	ctx, cancel := context.WithCancel(ctx)
+	conn := &watchedConn{idle: c.cfg.IdleTimeout, stall: c.cfg.StallTimeout}
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	defer cancel()
+
+	ws, end := c.dial(ctx, cursor, conn, &workers)
+	if ws == nil {
+		return end
+	}
+	workers.Go(func() { ping(ctx, ws, c.cfg.IdleTimeout) })
+	c.connected.Store(true)
+	defer c.connected.Store(false)
+	c.cfg.Logger.Info("firehose connected", zap.String("url", c.cfg.URL), zap.Int64("cursor", cursor))
+	if c.cfg.OnConnect != nil {
+		c.cfg.OnConnect()
+	}
+	for ctx.Err() == nil {
+		conn.awaitEvent()
+		e, err := c.next(ws)
+		if err != nil {
+			end.err = conn.explain(err)
+			end.progress = end.progress || errors.Is(end.err, ErrStalled)
+			break
+		}
+		seq := e.Seq // handle owns e
+		if err := handle(e); err != nil {
+			return ending{err: err, fatal: true}
+		}
+		if seq != 0 {
+			c.lastSeq = seq
+			end.progress = end.progress || seq > cursor
+		}
+	}
+	return end
+}
+
+// dial connects through conn, which is closed when ctx ends.
+func (c *Consumer) dial(ctx context.Context, cursor int64, conn *watchedConn, workers *sync.WaitGroup) (*websocket.Conn, ending) {
+	dialer := websocket.Dialer{HandshakeTimeout: c.cfg.IdleTimeout, ReadBufferSize: readBufferSize}
+	dial := c.cfg.Dial
+	if dial == nil {
+		dial, dialer.Proxy = new(net.Dialer).DialContext, http.ProxyFromEnvironment
+	}
+	dialer.NetDialContext = func(dialCtx context.Context, network, addr string) (net.Conn, error) {
+		raw, err := dial(dialCtx, network, addr)
+		if err != nil {
+			return nil, err
+		}
+		conn.Conn = raw
+		workers.Go(func() { // closing is the only way to end a blocked handshake or read
+			<-ctx.Done()
+			_ = raw.Close()
+		})
+		return conn, nil
+	}
+	header := http.Header{}
+	if c.cfg.UserAgent != "" {
+		header.Set("User-Agent", c.cfg.UserAgent)
+	}
+	ws, resp, err := dialer.DialContext(ctx, subscribeURL(c.cfg.URL, cursor), header)
+	if resp != nil {
+		_ = resp.Body.Close()
+	}
+	switch {
+	case err == nil:
+		return ws, ending{}
+	case resp == nil:
+		return nil, ending{err: fmt.Errorf("cannot connect: %w", err)}
+	}
+	end := ending{
+		err:        fmt.Errorf("the server answered HTTP %d %s in place of a firehose", resp.StatusCode, http.StatusText(resp.StatusCode)),
+		retryAfter: retryAfter(resp.Header.Get("Retry-After"), time.Now()),
+	}
+	if resp.StatusCode == http.StatusNotImplemented { // asking again soon will not help
+		end.retryAfter = max(end.retryAfter, c.cfg.MaxBackoff)
+	}
+	return nil, end
+}
+
+// retryAfter reads a Retry-After header, which holds seconds or a date.
+func retryAfter(value string, now time.Time) time.Duration {
+	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
+		return min(time.Duration(uint32(seconds))*time.Second, maxRetryAfter)
+	}
+	if date, err := http.ParseTime(value); err == nil {
+		return min(max(date.Sub(now), 0), maxRetryAfter)
+	}
+	return 0
+}
+
+// ping keeps data coming on a quiet stream. A failure needs no handling: the reader will time out.
+func ping(ctx context.Context, ws *websocket.Conn, idle time.Duration) {
+	ticker := time.NewTicker(idle/3 + 1)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			_ = ws.WriteControl(websocket.PingMessage, nil, time.Now().Add(idle))
+		}
+	}
+}
+
+// next reads one frame. Its length is known only at its end, so it is gathered in scratch
+// and then copied into memory of its own size.
+func (c *Consumer) next(ws *websocket.Conn) (*Event, error) {
+	_, r, err := ws.NextReader()
+	frame := c.scratch[:0]
+	for err == nil && len(frame) <= MaxFrameSize {
+		frame = slices.Grow(frame, 4096)
+		var n int
+		n, err = r.Read(frame[len(frame):cap(frame)])
+		frame = frame[:len(frame)+n]
+	}
+	c.scratch = frame
+	var dropped int64
+	switch {
+	case err == nil:
+		dropped, err = io.Copy(io.Discard, r)
+	case r != nil && errors.Is(err, io.EOF):
+		err = nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("connection lost: %w", err)
+	}
+	size := len(frame) + int(dropped)
+	c.frames.Add(1)
+	c.bytes.Add(int64(size))
+	if size > MaxFrameSize {
+		return oversized(frame, size), nil
+	}
+	e, err := Decode(bytes.Clone(frame))
+	if err != nil {
+		c.errorFrames.Add(1)
+	}
+	return e, err
+}
+
+// A watchedConn sets a deadline as each read begins. So any data counts as life, part of a
+// slow frame too, and time spent away from the socket does not count at all.
+// Once the handshake is over, only the goroutine in Run reads from it.
+type watchedConn struct {
+	net.Conn
+	idle, stall time.Duration
+
+	stallAt time.Time // zero during the handshake, which has its own deadline
+	expired error     // which deadline a read ran into
+}
+
+func (w *watchedConn) awaitEvent() { w.stallAt = time.Now().Add(w.stall) }
+
+func (w *watchedConn) Read(p []byte) (int, error) {
+	if w.stallAt.IsZero() {
+		return w.Conn.Read(p)
+	}
+	deadline, cause, limit := time.Now().Add(w.idle), ErrIdle, w.idle
+	if w.stallAt.Before(deadline) {
+		deadline, cause, limit = w.stallAt, ErrStalled, w.stall
+	}
+	if err := w.SetReadDeadline(deadline); err != nil {
+		return 0, err
+	}
+	n, err := w.Conn.Read(p)
+	if err != nil {
+		if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
+			w.expired = fmt.Errorf("%w: waited %s", cause, limit)
+		}
+	}
+	return n, err
+}
+
+// explain restores the cause of a timeout, which the websocket library hides.
+func (w *watchedConn) explain(err error) error {
+	if w.expired != nil {
+		return w.expired
+	}
+	return err
+}
