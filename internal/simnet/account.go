@@ -188,10 +188,14 @@ func (a *Account) sign(tree *node, records int) *snapshot {
 
 // advance makes s the true state.
 func (a *Account) advance(s *snapshot) {
+	a.signed = append(a.signed, s.commit.cid)
+	a.setHead(s)
+}
+
+func (a *Account) setHead(s *snapshot) {
 	if len(a.history) == a.net.config.History {
 		a.history = append(a.history[:0], a.history[1:]...)
 	}
 	a.history = append(a.history, s)
-	a.signed = append(a.signed, s.commit.cid)
 	a.imported = nil
 }

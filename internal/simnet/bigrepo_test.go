@@ -3,6 +3,8 @@ package simnet
 import (
 	"bytes"
 	"io"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -12,20 +14,6 @@ import (
 	"github.com/ipfs/go-cid"
 	cbornode "github.com/ipfs/go-ipld-cbor"
 )
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s: got %v, want %v", what, got, want)
-	}
-}
 
 // indigoRoot is the root of the tree that indigo builds from records.
 func indigoRoot(t testing.TB, records map[string][]byte) string {
@@ -104,6 +92,28 @@ func TestOddRecords(t *testing.T) {
 	if _, err := atdata.UnmarshalCBOR(FloatRecord()); err == nil {
 		t.Error("indigo takes the float for atproto data")
 	}
+}
+
+func TestAFileIsServedAsAnAccount(t *testing.T) {
+	var file bytes.Buffer
+	info, err := WriteRepoCAR(&file, 5, 300, Shuffled)
+	check(t, err)
+	path := filepath.Join(t.TempDir(), "repo.car")
+	check(t, os.WriteFile(path, file.Bytes(), 0o600))
+
+	n := start(t, Config{Seed: 5})
+	_, err = n.ServeFile(path, 6)
+	failsWith(t, err, "not written with seed 6")
+	a, err := n.ServeFile(path, 5)
+	check(t, err)
+	_, err = n.ServeFile(path, 5)
+	failsWith(t, err, "served already")
+
+	equal(t, "state", a.State(), State{DID: info.DID, DIDKey: info.DIDKey, Commit: info.Commit, Rev: info.Rev, Root: info.Root})
+	equal(t, "resolved key", resolvedKey(t, a), info.DIDKey)
+	served := ask(n.Relay().Server, GetRepo, a)
+	equal(t, "served as it is", bytes.Equal(served.body, file.Bytes()), true)
+	check(t, a.Compare(served.reader()))
 }
 
 func BenchmarkWriteRepoCAR(b *testing.B) {

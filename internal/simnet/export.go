@@ -49,7 +49,7 @@ func (a *Account) substitute(s *snapshot, f Fault) *snapshot {
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	switch f.Kind { //nolint:exhaustive // the others export s
+	switch f.Kind { // the others export s
 	case OtherAccount:
 		stranger, did, k := fileIdentity(^a.net.config.Seed)
 		return signSnapshot(k, did, s.rev, stranger.tree(3), 3)
@@ -73,10 +73,11 @@ func writeCut(w io.Writer, s *snapshot, kind FaultKind) error {
 		return err
 	}
 	var tail []byte
-	if kind == CutMidBlock {
+	switch kind {
+	case CutMidBlock:
 		tail = parts[half].appendTo(nil, new(cbor))
 		tail = tail[:len(tail)/2]
-	} else if kind == CutInLength {
+	case CutInLength:
 		tail = []byte{0xfa}
 	}
 	_, err := w.Write(tail)

@@ -121,7 +121,7 @@ func (f *injected) matches(r *request) bool {
 // intercept acts out the faults that need no handler, and reports whether the handler should still run.
 func (f *injected) intercept(r *request) bool {
 	delay := cmp.Or(f.Delay, time.Second)
-	switch f.Kind { //nolint:exhaustive // the others are left to the handler
+	switch f.Kind { // the others are left to the handler
 	case ServerError:
 		r.fail(http.StatusInternalServerError, "InternalServerError", "Internal Server Error")
 	case RateLimited:

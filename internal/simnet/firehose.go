@@ -31,6 +31,12 @@ func (l *frameLog) remove(s *subscriber) {
 	_ = s.conn.Close()
 }
 
+func (l *frameLog) removeAll() {
+	for s := range l.subscribers {
+		l.remove(s)
+	}
+}
+
 // Subscribers counts the open websockets.
 func (r *Relay) Subscribers() int {
 	r.log.mu.Lock()
@@ -62,15 +68,17 @@ func (r *Relay) WaitSubscribers(ctx context.Context, count int) error {
 
 // DropConnections cuts every open connection with no goodbye. When it returns, the relay has no subscribers
 // but those that have connected again.
-func (r *Relay) DropConnections() {
-	r.Server.DropConnections()
-	r.eachSubscriber(r.log.remove)
-}
+func (r *Relay) DropConnections() { r.cut(r.Server.DropConnections) }
 
 // Down is [Server.Down]. Events emitted meanwhile still enter the window.
-func (r *Relay) Down() {
-	r.Server.Down()
-	r.eachSubscriber(r.log.remove)
+func (r *Relay) Down() { r.cut(r.Server.Down) }
+
+// cut holds the log's lock throughout, so that a quick reconnect is not cut as well.
+func (r *Relay) cut(connections func()) {
+	r.log.update(func() {
+		connections()
+		r.log.removeAll()
+	})
 }
 
 // Stall leaves the current websockets open, but sends them no frames and no pongs until [Relay.Resume].

@@ -51,7 +51,7 @@ func (a *Account) Forge(kind Forgery) Event {
 	base, signer, did, rev := a.editable(), a.key, a.did, a.nextRev()
 	ops := []Op{{Path: w.nextPath(posts), Record: PostRecord(fmt.Sprintf("forged: %v at %s", kind, tid(w.now)))}}
 
-	switch kind { //nolint:exhaustive // the others alter the message, below
+	switch kind { // the others alter the message, below
 	case WrongKey:
 		signer = newKey(w.rng, signer.curve())
 	case OmittedOp:
@@ -73,7 +73,7 @@ func (a *Account) Forge(kind Forgery) Event {
 
 	// With one op, the record is the last part.
 	last := len(body.parts) - 1
-	switch kind { //nolint:exhaustive // the others alter the commit, above
+	switch kind { // the others alter the commit, above
 	case OmittedOp:
 		body.ops = body.ops[:1]
 	case AlteredRecord:

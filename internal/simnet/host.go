@@ -81,7 +81,7 @@ func (h *Host) view(a *Account) view {
 }
 
 func (h *Host) handle(r *request) {
-	switch r.method { //nolint:exhaustive // a host lacks the others
+	switch r.method { // a host lacks the others
 	case GetRepo:
 		h.getRepo(r)
 	case GetLatestCommit:

@@ -118,7 +118,8 @@ func (r *Relay) Frame(seq int64) (frame []byte, emitted time.Time) {
 	return found[0].message.appendFrame(nil, seq, found[0].emitted), found[0].emitted
 }
 
-// Trim drops the frames through seq from the window.
+// Trim drops the frames through seq from the window. A subscriber that has yet to be sent one of them
+// gets ConsumerTooSlow.
 func (r *Relay) Trim(through int64) {
 	r.log.update(func() { r.log.discard(r.log.after(through)) })
 }
@@ -133,9 +134,7 @@ func (r *Relay) Restart(firstSeq int64) {
 	r.log.update(func() {
 		r.log.discard(len(r.log.frames))
 		r.log.last, r.log.trimmed = firstSeq-1, firstSeq-1
-		for s := range r.log.subscribers {
-			r.log.remove(s)
-		}
+		r.log.removeAll()
 	})
 }
 

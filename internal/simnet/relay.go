@@ -153,7 +153,7 @@ func (r *Relay) view(a *Account) (v view, known bool) {
 }
 
 func (r *Relay) handle(req *request) {
-	switch req.method { //nolint:exhaustive // a relay lacks the others
+	switch req.method { // a relay lacks the others
 	case SubscribeRepos:
 		r.subscribe(req)
 	case GetRepo, GetRepoStatus, GetLatestCommit:

@@ -136,6 +136,7 @@ func (a *Account) prepare() Event {
 	}
 	d := newDraft(base, a.randomOps(base, 1))
 	a.prepared = a.sign(d.tree, d.records)
+	a.signed = append(a.signed, a.prepared.commit.cid)
 	m := d.body(a.did, base.rev, a.prepared).message()
 	m.publishes = a.prepared
 	return a.event(m)
@@ -148,7 +149,7 @@ func (a *Account) publish(s *snapshot) {
 	if a.prepared == nil || s.rev <= a.head().rev {
 		return
 	}
-	a.advance(s)
+	a.setHead(s)
 	if s == a.prepared {
 		a.prepared = nil
 	}

@@ -35,7 +35,8 @@ const (
 	IdenticalUpdate
 )
 
-// Write commits ops, in order, and returns the #commit. With no ops it makes a commit that has none.
+// Write commits ops, in order, and returns the #commit. With no ops, its slice has the commit block
+// alone, as on the reference PDS; indigo refuses that.
 // It works in any status, and enforces no limit on sizes or counts.
 func (a *Account) Write(ops ...Op) Event { return a.WriteAs(Normal, ops...) }
 
@@ -77,15 +78,16 @@ func (a *Account) randomOps(base *snapshot, count int) []Op {
 	w := &a.author
 	ops := make([]Op, 0, count)
 	for len(ops) < count {
-		var op Op
-		if p := w.rng.IntN(100); p >= 7 || base.tree == nil {
-			op.Path, op.Record = w.next()
-			ops = append(ops, op)
+		p := w.rng.IntN(100)
+		if p >= 7 || base.tree == nil {
+			path, record := w.next()
+			ops = append(ops, Op{Path: path, Record: record})
 			continue
-		} else if old := w.pick(base.tree); p < 5 {
-			op = Delete(old.path)
-		} else {
-			op = Op{Path: old.path, Record: w.revision(old)}
+		}
+		old := w.pick(base.tree)
+		op := Delete(old.path)
+		if p >= 5 {
+			op.Record = w.revision(old)
 		}
 		if !touches(ops, op.Path) {
 			ops = append(ops, op)
