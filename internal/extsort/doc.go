@@ -1,0 +1,3 @@
+// Package extsort sorts more key-value pairs than fit in memory, by writing
+// sorted runs to a spill store and merging them.
+package extsort

@@ -1,0 +1,63 @@
+package star
+
+import (
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+const (
+	minWindowLimit     = 8 << 20 // what zstd levels up to 19 need
+	defaultWindowLimit = 128 << 20
+)
+
+func (o Options) windowLimit() uint64 {
+	if o.MemoryBudget <= 0 {
+		return defaultWindowLimit
+	}
+	return uint64(min(max(o.MemoryBudget, minWindowLimit), 1<<31))
+}
+
+func (o Options) level() zstd.EncoderLevel {
+	if o.Level == 0 {
+		return zstd.SpeedDefault
+	}
+	return zstd.EncoderLevelFromZstd(o.Level)
+}
+
+var (
+	zstdDecoders sync.Pool
+	zstdEncoders [zstd.SpeedBestCompression + 1]sync.Pool
+)
+
+// newDecoder returns a decoder that runs in its caller's goroutine.
+func newDecoder(r io.Reader, windowLimit uint64) (*zstd.Decoder, error) {
+	window, memory := zstd.WithDecoderMaxWindow(windowLimit), zstd.WithDecoderMaxMemory(windowLimit)
+	if d, ok := zstdDecoders.Get().(*zstd.Decoder); ok {
+		return d, d.ResetWithOptions(r, window, memory)
+	}
+	return zstd.NewReader(r, window, memory, zstd.WithDecoderConcurrency(1))
+}
+
+func freeDecoder(d *zstd.Decoder) {
+	if d.Reset(nil) == nil {
+		zstdDecoders.Put(d)
+	}
+}
+
+// compress appends raw to dst as one frame.
+func compress(dst, raw []byte, level zstd.EncoderLevel) ([]byte, error) {
+	e, ok := zstdEncoders[level].Get().(*zstd.Encoder)
+	if !ok {
+		var err error
+		e, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1),
+			zstd.WithWindowSize(maxFrameSize), zstd.WithSingleSegment(true))
+		if err != nil {
+			return dst, fmt.Errorf("zstd: %w", err)
+		}
+	}
+	defer zstdEncoders[level].Put(e)
+	return e.EncodeAll(raw, dst), nil
+}
