@@ -126,6 +126,10 @@ func (c *Config) readRepos(from string) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", from, err)
 	}
+	if trim(text) == "" {
+		// This is what a failed export leaves, and to go on would drop every account.
+		return fmt.Errorf("%s: %s is empty: if it is meant to list no accounts, put a # comment in it", from, c.ReposFile)
+	}
 	repos := many(&c.Repos, ParseID)
 	number := 0
 	for line := range strings.Lines(text) {

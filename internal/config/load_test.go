@@ -252,6 +252,7 @@ var badLines = map[string]string{
 	`host_rate = 1,5`:            "without a comma",
 	`data =`:                     "missing",
 	`data: "x"`:                  "key = value",
+	"```toml":                    "Markdown fence",
 	`; note`:                     "starts with #",
 	`data = “x”`:                 "curly quotes",
 	"data\u00a0= 'x'":            "no-break space",
@@ -278,6 +279,8 @@ func TestBadLinesAreNamed(t *testing.T) {
 	wantError(t, err, "r.txt:3: ", `"not!one"`)
 	_, err = load(Flags(), "--repos-file", write(t, "r.xlsx", "PK\x03\x04\x14\x00\x06\x00\x08"))
 	wantError(t, err, "--repos-file: ", "not a plain text file")
+	_, err = load(Flags(), "--repos-file", write(t, "r.txt", "\uFEFF\r\n"))
+	wantError(t, err, "--repos-file: ", "is empty")
 	if runtime.GOOS != "windows" {
 		_, err = load(Flags(), "--config", write(t, "c.toml", `data = 'C:\data'`))
 		wantError(t, err, "c.toml:1: data: ", "Windows path")

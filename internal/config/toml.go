@@ -118,6 +118,7 @@ var slips = []struct {
 	{regexp.MustCompile(`^[^#"']*[“”„‘’«»]`), `the line has curly quotes: use straight ones (")`},
 	{regexp.MustCompile(`^[^#'"]*"[^"]*\\`), backslashAdvice},
 	{regexp.MustCompile(`^[^#"']*[\p{Cf}\x{a0}\x{2000}-\x{200a}\x{202f}\x{3000}]`), "the line has a no-break space or an invisible character: type it again"},
+	{regexp.MustCompile("^```"), "the line is a Markdown fence: remove it"},
 	{regexp.MustCompile(`^(;|//)`), "a comment starts with #"},
 	{regexp.MustCompile(`^(--[\w-]+|[\w-]+:)(\s|=|$)`), "write a setting as key = value"},
 	{regexp.MustCompile(`^\w+\s*=\s*(#|$)`), "the value is missing"},
