@@ -1,0 +1,187 @@
+package upstream
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/bluesky-social/indigo/atproto/atcrypto"
+	"github.com/bluesky-social/indigo/atproto/syntax"
+	"github.com/mr-tron/base58"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/upstream/origin"
+	"github.com/starmirror/starmirror/mirror"
+)
+
+// Resolve fetches the document of a did:plc or did:web, and returns what it says of the account.
+func (c *Client) Resolve(ctx context.Context, did string) (mirror.Identity, error) {
+	_, id, err := c.Document(ctx, did)
+	return id, err
+}
+
+// Document is like Resolve, and also returns the document as it was sent.
+func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mirror.Identity, error) {
+	fail := func(err error) (json.RawMessage, mirror.Identity, error) {
+		return nil, mirror.Identity{}, fmt.Errorf("resolving %s: %w", printable(did), err)
+	}
+	r, err := c.locate(did)
+	if err != nil {
+		return fail(err)
+	}
+	var (
+		raw json.RawMessage
+		doc document
+	)
+	err = c.fetch(ctx, r, func(data []byte) error {
+		raw = data
+		return doc.parse(data, did)
+	})
+	switch code := statusOf(err).Code; {
+	case code == http.StatusNotFound:
+		return fail(mirror.ErrUnknownDID)
+	case code == http.StatusGone:
+		return fail(mirror.ErrTombstoned)
+	case err != nil:
+		return fail(err)
+	}
+	id, err := doc.identity()
+	if err != nil {
+		return fail(fmt.Errorf("%w: %w", mirror.ErrUnknownDID, err))
+	}
+	return raw, id, nil
+}
+
+// locate returns the request for a DID's document.
+func (c *Client) locate(did string) (request, error) {
+	if _, err := syntax.ParseDID(did); err != nil {
+		return request{}, fmt.Errorf("%w: its syntax is invalid", mirror.ErrUnknownDID)
+	}
+	r := request{header: c.plainHeader, limit: maxSmallBody, optional: true}
+	if id, ok := strings.CutPrefix(did, "did:plc:"); ok && !strings.ContainsAny(id, "%:.") {
+		r.base, r.target, r.table = c.cfg.PLC, "/"+did, c.directory
+		return r, nil
+	}
+	name, ok := strings.CutPrefix(did, "did:web:")
+	if !ok {
+		return request{}, fmt.Errorf("%w: it is neither a did:plc nor a did:web", mirror.ErrUnknownDID)
+	}
+	r.target, r.table = "/.well-known/did.json", c.hosts
+	if _, err := syntax.ParseHandle(name); err == nil {
+		r.base = "https://" + name
+		return r, nil
+	}
+	hostPort := strings.NewReplacer("%3A", ":", "%3a", ":").Replace(name)
+	host, _, _ := strings.Cut(hostPort, ":")
+	base, err := origin.Parse("http://" + hostPort)
+	switch {
+	case err != nil || strings.Contains(name, ":") || !origin.Loopback(host):
+		return request{}, fmt.Errorf("%w: a did:web must be a domain name, without port or path", mirror.ErrUnknownDID)
+	case !c.cfg.AllowPrivateHosts:
+		return request{}, fmt.Errorf("it names this machine: %w", ErrPrivateHost)
+	}
+	r.base = base
+	return r, nil
+}
+
+// A document has the parts of a DID document that atproto uses.
+type document struct {
+	ID                 string   `json:"id"`
+	AlsoKnownAs        []string `json:"alsoKnownAs"`
+	VerificationMethod []struct {
+		ID         string `json:"id"`
+		Type       string `json:"type"`
+		Controller string `json:"controller"`
+		Key        string `json:"publicKeyMultibase"`
+	} `json:"verificationMethod"`
+	Service []struct {
+		ID       string `json:"id"`
+		Type     string `json:"type"`
+		Endpoint string `json:"serviceEndpoint"`
+	} `json:"service"`
+}
+
+func (d *document) parse(data []byte, did string) error {
+	err := json.Unmarshal(data, d)
+	// Entries for other protocols may have lists or objects where atproto has strings. They stay empty.
+	if _, ok := errors.AsType[*json.UnmarshalTypeError](err); err != nil && !ok {
+		return fmt.Errorf("not a DID document: %w", err)
+	}
+	if d.ID != did {
+		return fmt.Errorf("the document's id is %q", d.ID)
+	}
+	return nil
+}
+
+func (d *document) identity() (id mirror.Identity, err error) {
+	if id.Key, err = d.key(); err != nil {
+		return mirror.Identity{}, err
+	}
+	if id.Host, err = d.host(); err != nil {
+		return mirror.Identity{}, err
+	}
+	for _, uri := range d.AlsoKnownAs {
+		if name, ok := strings.CutPrefix(uri, "at://"); ok {
+			if handle, err := syntax.ParseHandle(name); err == nil {
+				id.Handle = handle.Normalize().String()
+				break
+			}
+		}
+	}
+	return id, nil
+}
+
+func (d *document) key() (commit.Key, error) {
+	for _, m := range d.VerificationMethod {
+		if strings.HasSuffix(m.ID, "#atproto") && m.Controller == d.ID {
+			if key, err := parseKey(m.Type, m.Key); err == nil {
+				return key, nil
+			}
+		}
+	}
+	return commit.Key{}, errors.New("its document has no valid #atproto key")
+}
+
+func parseKey(kind, multibase string) (commit.Key, error) {
+	// Decoding base58 takes quadratic time, and the longest key has 90 characters.
+	digits, ok := strings.CutPrefix(multibase, "z")
+	if !ok || len(digits) > 128 {
+		return commit.Key{}, errors.New("not a key in base58")
+	}
+	if kind == "Multikey" {
+		return commit.ParseKey("did:key:" + multibase)
+	}
+	point, err := base58.Decode(digits)
+	if err != nil {
+		return commit.Key{}, err
+	}
+	var key atcrypto.PublicKey
+	switch kind {
+	case "EcdsaSecp256k1VerificationKey2019":
+		key, err = atcrypto.ParsePublicUncompressedBytesK256(point)
+	case "EcdsaSecp256r1VerificationKey2019":
+		key, err = atcrypto.ParsePublicUncompressedBytesP256(point)
+	default:
+		err = errors.New("unknown type of key")
+	}
+	if err != nil {
+		return commit.Key{}, err
+	}
+	return commit.ParseKey(key.DIDKey())
+}
+
+func (d *document) host() (string, error) {
+	for _, s := range d.Service {
+		if strings.HasSuffix(s.ID, "#atproto_pds") && s.Type == "AtprotoPersonalDataServer" {
+			base, err := origin.Parse(s.Endpoint)
+			if err != nil {
+				return "", fmt.Errorf("its PDS %q %w", printable(s.Endpoint), err)
+			}
+			return base, nil
+		}
+	}
+	return "", errors.New("its document names no PDS")
+}

@@ -1,0 +1,7 @@
+// Package upstream makes the mirror's outbound HTTP requests: it resolves DIDs and
+// handles, and asks PDSes, relays and other mirrors for repos, statuses and listings.
+//
+// Strangers choose most of these addresses and all of the replies. So every request,
+// and every redirect, passes the address guard and its host's rate limit, and every
+// reply has a cap on its size and on the time that it may keep us waiting.
+package upstream
