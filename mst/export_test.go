@@ -1,0 +1,4 @@
+package mst
+
+// CommonPrefix lets the interop vectors reach the prefix count.
+var CommonPrefix = commonPrefix
