@@ -126,7 +126,7 @@ func (c *Consumer) Run(ctx context.Context, handle func(*Event) error) error {
 		if end.progress {
 			backoff = c.cfg.MinBackoff
 		}
-		wait := max(backoff-rand.N(backoff/2+1), end.retryAfter) //nolint:gosec // jitter needs no secrecy
+		wait := max(backoff-rand.N(backoff/2+1), end.retryAfter)
 		backoff = min(2*backoff, c.cfg.MaxBackoff)
 		c.report(end.err, wait)
 		select {
