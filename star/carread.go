@@ -2,6 +2,7 @@ package star
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,8 @@ import (
 	"github.com/starmirror/starmirror/internal/car"
 	"github.com/starmirror/starmirror/mst"
 )
+
+var errUnknownFormat = errors.New("not a repo in CAR, STAR-lite or pack format")
 
 // A carTree holds the blocks of a CAR, and walks the tree in them.
 type carTree struct {
@@ -54,6 +57,11 @@ func (c *carTree) load(w *window) (Header, cursor, error) {
 }
 
 func (c *carTree) readBlocks(w *window) (rootBlock []byte, err error) {
+	// Without this, a short text would pass for a CAR that is cut in its header.
+	const cborMap = 5
+	if _, width := binary.Uvarint(w.unread); width > 0 && width < len(w.unread) && w.unread[width]>>5 != cborMap {
+		return nil, errUnknownFormat
+	}
 	r, err := car.NewReader(w)
 	if err != nil {
 		return nil, carError(err)
@@ -87,7 +95,7 @@ func carError(err error) error {
 	case errors.Is(err, car.ErrTooLarge):
 		return &kindError{ErrTooLarge, err}
 	case errors.Is(err, car.ErrNotCAR):
-		return fmt.Errorf("not a repo in CAR, STAR-lite or pack format (%w)", err)
+		return fmt.Errorf("%w (%w)", errUnknownFormat, err)
 	}
 	return err
 }

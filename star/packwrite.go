@@ -169,13 +169,13 @@ func (e *packEncoder) copyChunk(c *chunk, old *Pack) (copied bool, err error) {
 		frames := e.out.b[start:]
 		if readFull(old.file, frames, old.offsets[twin]) != nil || crc32.Checksum(frames, castagnoli) != from.sum {
 			e.out.b = e.out.b[:start]
-			return false, nil //nolint:nilerr // the chunk is rebuilt instead
+			return false, nil // the chunk is rebuilt instead
 		}
 		return true, e.out.sent()
 	}
 	// Too large to hold: check it, and then check it again while copying.
 	if old.readStored(twin, func([]byte) error { return nil }) != nil {
-		return false, nil //nolint:nilerr // the chunk is rebuilt instead
+		return false, nil // the chunk is rebuilt instead
 	}
 	return true, old.readStored(twin, func(p []byte) error {
 		e.out.b = append(e.out.b, p...)
