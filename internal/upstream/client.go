@@ -47,7 +47,7 @@ type Client struct {
 
 	// The two transports share no connection, so none made on trust serves a stranger's URL.
 	open, guarded *http.Transport
-	dial          func(d *net.Dialer, ctx context.Context, network, addr string) (net.Conn, error)
+	dial          func(ctx context.Context, d *net.Dialer, network, addr string) (net.Conn, error)
 
 	// The directory has a rate of its own. Handles' hosts are kept apart because
 	// visitors choose them, and must not push the PDSes out of the table.
@@ -66,7 +66,7 @@ var (
 
 // New returns a Client. It fails only for a base URL that is not one.
 func New(cfg Config) (*Client, error) {
-	c := &Client{trusted: map[string]bool{}, dial: (*net.Dialer).DialContext}
+	c := &Client{trusted: map[string]bool{}, dial: dial}
 	for _, base := range []*string{&cfg.Relay, &cfg.Source, &cfg.PLC, &cfg.HandleResolver} {
 		if *base == "" {
 			continue
@@ -109,6 +109,10 @@ func New(cfg Config) (*Client, error) {
 func (c *Client) Close() {
 	c.open.CloseIdleConnections()
 	c.guarded.CloseIdleConnections()
+}
+
+func dial(ctx context.Context, d *net.Dialer, network, addr string) (net.Conn, error) {
+	return d.DialContext(ctx, network, addr)
 }
 
 func userAgent(version, contact string) string {

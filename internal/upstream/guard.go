@@ -22,7 +22,7 @@ func (c *Client) newTransport(guarded bool) *http.Transport {
 	dialer := &net.Dialer{Timeout: 10 * time.Second}
 	t := &http.Transport{
 		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
-			return c.dial(dialer, ctx, network, addr)
+			return c.dial(ctx, dialer, network, addr)
 		},
 		ForceAttemptHTTP2:      true,
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: 15 * time.Second},

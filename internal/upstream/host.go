@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// maxHosts is nearly three times the hosts that the network has ever listed.
+	// maxHosts is nearly three times the hosts that the main relay listed in August 2026.
 	maxHosts = 16384
 
 	// maxWait is the longest that a call waits for its turn before it reports the host busy.

@@ -73,7 +73,7 @@ func inNetwork(t *testing.T, cfg Config, test func(*testing.T, *network)) {
 }
 
 // fakeDial calls Control with the resolved address, as net.Dialer does before it connects.
-func (n *network) fakeDial(d *net.Dialer, _ context.Context, _, addr string) (net.Conn, error) {
+func (n *network) fakeDial(_ context.Context, d *net.Dialer, _, addr string) (net.Conn, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	ip, port, _ := net.SplitHostPort(addr)
