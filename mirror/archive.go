@@ -1,0 +1,84 @@
+package mirror
+
+import (
+	"time"
+
+	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/store"
+)
+
+// archiveDelay gathers changes for most of the interval, and leaves the rest for the writing.
+func (m *Mirror) archiveDelay() time.Duration { return m.cfg.ArchiveInterval * 3 / 4 }
+
+func (w *worker) mark(h *store.Head, now, due time.Time) {
+	if h.Unarchived.IsZero() {
+		h.Unarchived, h.ArchiveDue = now, due
+	}
+	h.ArchiveDue = earlier(h.ArchiveDue, due)
+	w.batch.Save(h)
+}
+
+// markChanged queues a repo whose copy has changed.
+func (w *worker) markChanged(h *store.Head) {
+	if w.cfg.ArchiveInterval > 0 && h.Unarchived.IsZero() {
+		now := time.Now()
+		w.mark(h, now, now.Add(w.archiveDelay()))
+	}
+}
+
+// markFirst queues a repo that has no pack to wait with.
+func (w *worker) markFirst(h *store.Head) {
+	if w.cfg.ArchiveInterval > 0 {
+		now := time.Now()
+		h.Change++
+		w.mark(h, now, now)
+	}
+}
+
+// markNow puts a repo at the front of the queue, because it was withdrawn or has come back.
+func (w *worker) markNow(h *store.Head) {
+	if w.cfg.Packs != nil && (h.Slot != 0 || w.restore.Load().Loading) {
+		h.Change++
+		w.mark(h, time.Now(), time.UnixMicro(1))
+	}
+}
+
+// MarkUnarchived puts a repo in the store's archive queue, due now.
+func (m *Mirror) MarkUnarchived(did string) error {
+	return m.update(did, func(w *worker, h *store.Head) error {
+		if now := time.Now(); h.Known {
+			h.Change++
+			w.mark(h, now, now)
+		}
+		return nil
+	})
+}
+
+// Archived says that the pack now matches seen, the head of a view that was
+// opened at the given time. The repo stays queued if it has changed since.
+// outline is that of the view, or nil.
+func (m *Mirror) Archived(seen *store.Head, at time.Time, outline *star.Outline) error {
+	return m.update(seen.DID, func(w *worker, h *store.Head) error {
+		switch {
+		case !h.Known:
+			return nil
+		case h.Change == seen.Change:
+			h.Unarchived, h.ArchiveDue = time.Time{}, time.Time{}
+		case h.Slot == seen.Slot && m.Standing(h) == m.Standing(seen) && m.Standing(h).Served():
+			h.Unarchived, h.ArchiveDue = at, at.Add(m.archiveDelay())
+		}
+		w.batch.Save(h)
+		return w.batch.SetOutline(h, seen, outline)
+	})
+}
+
+// PostponeArchive moves a queued repo back, unless it was withdrawn after seen was read.
+func (m *Mirror) PostponeArchive(seen *store.Head, until time.Time) error {
+	return m.update(seen.DID, func(w *worker, h *store.Head) error {
+		if !h.Unarchived.IsZero() && h.Status() == seen.Status() {
+			h.ArchiveDue = until
+			w.batch.Save(h)
+		}
+		return nil
+	})
+}

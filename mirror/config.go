@@ -1,0 +1,86 @@
+package mirror
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/consumer"
+	"github.com/starmirror/starmirror/mst"
+)
+
+// Config sets up a Mirror. Relay, Directory and Hosts are required.
+type Config struct {
+	// Relay is the base URL of a relay or PDS, as http(s)://host[:port].
+	Relay string
+	// Stream tunes the subscription. The mirror sets its URL, Cursor and callbacks.
+	Stream    consumer.Config
+	Directory Directory
+	Hosts     Hosts
+	// Source is the base URL of another mirror to try first for new repos.
+	Source string
+
+	// All follows every repo that is listed or seen on the stream.
+	All bool
+	// Repos lists DIDs to follow. One that an earlier run listed and this one does not is hidden.
+	Repos []string
+	// Owns limits the mirror to a share of the DIDs. If it is nil, all are its own.
+	Owns func(did string) bool
+
+	// Packs is where the archives are, if any are kept.
+	Packs Packs
+	// ArchiveInterval is how long a pack may be out of date. With 0, only
+	// withdrawals enter the store's archive queue.
+	ArchiveInterval time.Duration
+	// AuditInterval is the time in which each repo is audited and reconciled. 0 turns both off.
+	AuditInterval time.Duration
+	// ReplayWindow is how far behind the cursor may be before events count as lost. The default is 24 hours.
+	ReplayWindow time.Duration
+	// ResetCursor forgets the saved cursor, and starts a reconciliation.
+	ResetCursor bool
+
+	// MaxRepoSize caps a repo's paths and records, uncompressed. The default is 4 GiB.
+	MaxRepoSize int64
+	// Downloads is how many backfill downloads run at once. The default is 16.
+	Downloads int
+	// TempDir takes what large downloads spill.
+	TempDir string
+	// DiskLow pauses downloads while it returns true.
+	DiskLow func() bool
+
+	// Tick is the unit of all the mirror's waits. The default is a second; tests shorten it.
+	Tick   time.Duration
+	Logger *zap.Logger
+}
+
+// Packs reads the archive files. A repo without one gives fs.ErrNotExist.
+type Packs interface {
+	// Open returns a repo's pack.
+	Open(ctx context.Context, did string) (io.ReadCloser, error)
+	// Commit returns the CID of the commit in a repo's pack, or zero if the pack is damaged.
+	Commit(ctx context.Context, did string) (mst.CID, error)
+}
+
+func (c *Config) complete() error {
+	if c.Relay == "" || c.Directory == nil || c.Hosts == nil {
+		return errors.New("mirror: Relay, Directory and Hosts are required")
+	}
+	c.ReplayWindow = cmp.Or(c.ReplayWindow, 24*time.Hour)
+	c.MaxRepoSize = cmp.Or(c.MaxRepoSize, 4<<30)
+	c.Downloads = cmp.Or(c.Downloads, 16)
+	c.Tick = cmp.Or(c.Tick, time.Second)
+	if c.Owns == nil {
+		c.Owns = func(string) bool { return true }
+	}
+	if c.DiskLow == nil {
+		c.DiskLow = func() bool { return false }
+	}
+	if c.Logger == nil {
+		c.Logger = zap.NewNop()
+	}
+	return nil
+}

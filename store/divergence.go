@@ -1,0 +1,142 @@
+package store
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"math"
+	"time"
+)
+
+// A Divergence is one time that the mirror found itself out of step with a repo.
+type Divergence struct {
+	ID     uint64    `json:"id"`
+	Time   time.Time `json:"time"`
+	DID    string    `json:"did"`
+	Kind   string    `json:"kind"`
+	Detail string    `json:"detail"`
+	Local  State     `json:"local"`
+	Remote State     `json:"remote"`
+
+	// What the repair changed. Paths has the first hundred.
+	Repaired bool     `json:"repaired"`
+	Created  int64    `json:"created"`
+	Updated  int64    `json:"updated"`
+	Deleted  int64    `json:"deleted"`
+	Paths    []string `json:"paths"`
+}
+
+// A State names one state of a repo. Either field is empty where it is not known.
+type State struct {
+	Rev  string `json:"rev"`
+	Root string `json:"root"`
+}
+
+// Log writes a divergence, and returns its ID. With ID 0 it is a new one.
+func (b *Batch) Log(d Divergence) uint64 {
+	if d.ID == 0 {
+		d.ID = b.s.lastDivergence.Add(1)
+	}
+	if d.Paths == nil {
+		d.Paths = []string{}
+	}
+	b.logged[d.ID] = d
+	return d.ID
+}
+
+// Divergence returns an entry of the log. Its ID is 0 if the cap has taken it.
+func (b *Batch) Divergence(id uint64) (Divergence, error) {
+	if d, ok := b.logged[id]; ok {
+		return d, nil
+	}
+	return b.s.divergence(id)
+}
+
+func (s *Store) divergence(id uint64) (d Divergence, err error) {
+	err = get(s.db, numberKey(nil, prefixDivergence, id), func(value []byte) error { return json.Unmarshal(value, &d) })
+	return d, err
+}
+
+func (b *Batch) writeDivergences() error {
+	for id, d := range b.logged {
+		value, err := json.Marshal(d)
+		if err != nil {
+			return err
+		}
+		b.set(numberKey(nil, prefixDivergence, id), value)
+		b.set(divergenceDIDKey(d.DID, id), nil)
+	}
+	return nil
+}
+
+func (b *Batch) dropPaths(did string) error {
+	stored, err := b.s.Divergences(did, 0, math.MaxInt)
+	for _, d := range stored {
+		if _, newer := b.logged[d.ID]; !newer && len(d.Paths) > 0 {
+			b.Log(d)
+		}
+	}
+	for _, d := range b.logged {
+		if d.DID == did {
+			d.Paths = nil
+			b.Log(d)
+		}
+	}
+	return err
+}
+
+// Divergences returns the log newest first, from below the ID before, or from
+// its end for 0. With a DID, it returns only that repo's entries.
+func (s *Store) Divergences(did string, before uint64, limit int) ([]Divergence, error) {
+	prefix := []byte{prefixDivergence}
+	if did != "" {
+		prefix = divergencePrefix(did)
+	}
+	end := prefixEnd(prefix)
+	if before != 0 {
+		end = binary.BigEndian.AppendUint64(prefix[:len(prefix):len(prefix)], before)
+	}
+	list := []Divergence{}
+	err := scan(s.db, prefix, end, true, func(key, _ []byte) error {
+		if len(list) >= limit {
+			return errStop
+		}
+		d, err := s.divergence(binary.BigEndian.Uint64(key[len(prefix):]))
+		if d.ID != 0 {
+			list = append(list, d)
+		}
+		return err
+	})
+	return list, err
+}
+
+func (s *Store) findDivergences() error {
+	last, err := s.Divergences("", 0, 1)
+	if len(last) > 0 {
+		s.lastDivergence.Store(last[0].ID)
+	}
+	return err
+}
+
+// trimDivergences drops the oldest entries beyond the cap.
+func (s *Store) trimDivergences() error {
+	s.trimMu.Lock()
+	defer s.trimMu.Unlock()
+	last := s.lastDivergence.Load()
+	if last <= s.opts.MaxDivergences {
+		return nil
+	}
+	from, to := s.trimmed+1, last-s.opts.MaxDivergences+1
+	b := s.NewBatch()
+	err := scan(s.db, numberKey(nil, prefixDivergence, from), numberKey(nil, prefixDivergence, to), false, func(key, value []byte) error {
+		var d Divergence
+		err := json.Unmarshal(value, &d)
+		b.delete(key)
+		b.delete(divergenceDIDKey(d.DID, d.ID))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	s.trimmed = to - 1
+	return b.flush()
+}

@@ -1,0 +1,120 @@
+package store
+
+import (
+	"time"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/mst"
+)
+
+// A Head is all that is kept about an account, apart from its records.
+// Times are stored to the microsecond.
+type Head struct {
+	DID string
+	// Known is false for a DID that the store has no head for.
+	Known bool
+
+	// The copy. Only the methods of Batch change these fields.
+	Slot    uint64 // 0 while there is no copy
+	Commit  []byte // the commit block, as it was signed
+	Rev     string
+	Root    mst.CID
+	Signer  commit.Key // the key that verified Commit
+	Records int64
+	Bytes   int64  // paths and records, uncompressed
+	Change  uint64 // rises whenever the copy or the need to archive it changes
+
+	// What the DID document last said.
+	Key      commit.Key
+	KeyStale bool // an event said that the document has changed since
+	Host     string
+	Handle   string
+	Resolved time.Time
+
+	// Each source's reason to withdraw the account, or "" for none.
+	RelayStatus    string
+	HostStatus     string
+	OperatorStatus string
+	// The last #account event that was applied.
+	AccountEpoch uint64
+	AccountSeq   int64
+	// Confirmed is when the account's host last said that it is active.
+	Confirmed time.Time
+	// Unconfirmed marks a copy that did not come from the account's host.
+	Unconfirmed bool
+	// Restored is when the copy was loaded from this mirror's own packs.
+	Restored time.Time
+
+	Configured bool // on the operator's list of repos
+	Added      bool // added or imported by a command
+
+	Corrupt bool     // the records do not hash to Root
+	Invalid string   // why the host's current state cannot be mirrored
+	Open    []uint64 // the divergences that await repair
+	Parked  bool     // events are waiting in memory
+
+	Job Job
+	// Repeats counts recent jobs that events prompted; the last began at LastTurn.
+	Repeats  int
+	LastTurn time.Time
+
+	// The last rounds of reconciliation in which a listing showed the account.
+	HostRound  uint64
+	RelayRound uint64
+
+	// Unarchived is when the repo first differed from its pack, or zero.
+	Unarchived time.Time
+	ArchiveDue time.Time
+
+	outlineAt   uint64 // the Change that the outline shows, or 0 for no outline
+	changedKeys int64  // paths written since then
+}
+
+// A Job is network work that is owed for one repo.
+type Job struct {
+	Need     uint64 // what to do, as bits that the caller defines; 0 for no job
+	Queue    Queue
+	Due      time.Time
+	Attempts int    // failures so far
+	Error    string // the last failure
+	// Rev and Commit are unverified hints at the state that the host should have.
+	Rev    string
+	Commit mst.CID
+	// Behind is when the host was first seen to be ahead, at Rev.
+	Behind time.Time
+}
+
+// Statuses with a fixed meaning. A relay or host may give others.
+const (
+	StatusDeactivated = "deactivated"
+	StatusSuspended   = "suspended"
+	StatusTakendown   = "takendown"
+	StatusDeleted     = "deleted"
+	StatusRemoved     = "removed" // by the operator
+)
+
+// Status returns the weightiest reason why the account is withdrawn, or "".
+func (h *Head) Status() string {
+	switch {
+	case h.OperatorStatus == StatusRemoved:
+		return StatusRemoved
+	case h.RelayStatus == StatusDeleted || h.HostStatus == StatusDeleted:
+		return StatusDeleted
+	case h.OperatorStatus != "":
+		return h.OperatorStatus
+	case h.RelayStatus != "":
+		return h.RelayStatus
+	}
+	return h.HostStatus
+}
+
+// Followed reports whether the operator asked for this repo by name.
+func (h *Head) Followed() bool { return h.Configured || h.Added }
+
+// CommitCID returns the CID of the commit, or zero if there is no copy.
+func (h *Head) CommitCID() mst.CID {
+	if h.Slot == 0 {
+		return mst.CID{}
+	}
+	return mst.Sum(h.Commit)
+}

@@ -1,0 +1,154 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"strconv"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
+	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
+	"github.com/cockroachdb/pebble/v2/sstable"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/starmirror/starmirror/star"
+)
+
+const (
+	// A larger download skips the log and the write buffer, and is ingested as tables.
+	maxLoadBatch  = 4 << 20
+	loadTableSize = 64 << 20
+)
+
+// A Loader streams a download into a fresh slot, where no reader sees it until
+// Batch.Install. It holds a few megabytes at most.
+type Loader struct {
+	s              *Store
+	loose          looseSlot
+	records, bytes int64
+
+	// batch gathers index entries, and the records until they prove too many.
+	batch *pebble.Batch
+	large bool
+	table *sstable.Writer
+	// marked says that the slot's marker is in the store.
+	marked, installed bool
+
+	key, collection []byte
+}
+
+// NewLoader starts a new copy of a repo. The caller must close it.
+func (s *Store) NewLoader(did string) (*Loader, error) {
+	slot, err := s.newSlot()
+	if err != nil {
+		return nil, err
+	}
+	return &Loader{s: s, loose: looseSlot{slot, did}, batch: s.db.NewBatch()}, nil
+}
+
+// Add stores the next record. Paths must rise.
+func (l *Loader) Add(path, record []byte) error {
+	l.records++
+	l.bytes += int64(len(path) + len(record))
+	if collection := collectionOf(path); !bytes.Equal(collection, l.collection) {
+		l.collection = append(l.collection[:0], collection...)
+		l.key = collectionKey(l.key[:0], collection, l.loose.did, l.loose.slot)
+		_ = l.batch.Set(l.key, nil, nil)
+	}
+	l.key = recordKey(l.key[:0], l.loose.slot, path)
+	if l.large {
+		return l.addToTable(l.key, record)
+	}
+	_ = l.batch.Set(l.key, record, nil)
+	if l.batch.Len() > maxLoadBatch {
+		return l.switchToTables()
+	}
+	return nil
+}
+
+// switchToTables moves the records gathered so far from the batch to a table.
+func (l *Loader) switchToTables() error {
+	// Ingestion bypasses the log, so the marker has to be durable first.
+	if err := l.s.set(l.loose.key(), []byte(l.loose.did), pebble.Sync); err != nil {
+		return err
+	}
+	gathered := l.batch
+	defer gathered.Close()
+	l.marked, l.large, l.batch = true, true, l.s.db.NewBatch()
+	for r := batchrepr.Read(gathered.Repr()); ; {
+		_, key, value, ok, err := r.Next()
+		if !ok {
+			return err
+		}
+		if key[0] != prefixRecord {
+			_ = l.batch.Set(key, value, nil)
+		} else if err := l.addToTable(key, value); err != nil {
+			return err
+		}
+	}
+}
+
+func (l *Loader) tablePath() string {
+	return l.s.opts.FS.PathJoin(l.s.dir, loadFolder, strconv.FormatUint(l.loose.slot, 10)+".sst")
+}
+
+func (l *Loader) addToTable(key, record []byte) error {
+	if l.table == nil {
+		f, err := l.s.opts.FS.Create(l.tablePath(), vfs.WriteCategoryUnspecified)
+		if err != nil {
+			return l.s.fail(err)
+		}
+		l.table = sstable.NewWriter(objstorageprovider.NewFileWritable(f), l.s.tables.MakeWriterOptions(lastLevel, l.s.db.TableFormat()))
+	}
+	if err := l.table.Set(key, record); err != nil {
+		return l.s.fail(err)
+	}
+	if l.records%256 == 0 && (l.table.Raw().EstimatedSize() > loadTableSize || l.batch.Len() > maxLoadBatch) {
+		return l.Finish()
+	}
+	return nil
+}
+
+// Finish writes out what has been added. The records go first, because freeing
+// a slot finds the index entries through them.
+func (l *Loader) Finish() (err error) {
+	if table := l.table; table != nil {
+		l.table = nil
+		defer l.s.catch(&err)
+		if err := table.Close(); err != nil {
+			return l.s.fail(err)
+		}
+		if err := l.s.db.Ingest(context.Background(), []string{l.tablePath()}); err != nil {
+			return l.s.fail(err)
+		}
+	}
+	batch := l.batch
+	l.marked, l.batch = true, l.s.db.NewBatch()
+	_ = batch.Set(l.loose.key(), []byte(l.loose.did), nil)
+	return l.s.apply(batch, pebble.NoSync)
+}
+
+// Source returns the records of a finished loader.
+func (l *Loader) Source() star.Source { return slotSource{l.s, l.loose.slot} }
+
+type slotSource struct {
+	s    *Store
+	slot uint64
+}
+
+func (s slotSource) Scan(from, to []byte, visit func(path, record []byte) error) error {
+	return scanSlot(s.s.db, s.slot, from, to, false, visit)
+}
+
+// Close frees the slot, unless it was installed.
+func (l *Loader) Close() error {
+	err := l.batch.Close()
+	if l.table != nil {
+		err = errors.Join(err, l.table.Close(), l.s.opts.FS.Remove(l.tablePath()))
+	}
+	if l.marked && !l.installed {
+		err = errors.Join(err, l.s.freeSlot(l.loose))
+	}
+	return err
+}

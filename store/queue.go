@@ -1,0 +1,142 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"time"
+)
+
+// A Queue names one line of jobs, which is ordered by due time.
+type Queue struct {
+	Lane   uint32
+	Urgent bool
+}
+
+// A Task is one entry of a queue.
+type Task struct {
+	DID string
+	Due time.Time
+}
+
+// A floor is a key below which a queue is empty. Without it, each look at a
+// queue would step over the tombstones of all the work that is done.
+type floor struct {
+	key []byte
+	// added is the least key added since the current scan began.
+	added []byte
+}
+
+func (f *floor) lower(key []byte) {
+	if f.key != nil && bytes.Compare(key, f.key) < 0 {
+		f.key = key
+	}
+	if f.added == nil || bytes.Compare(key, f.added) < 0 {
+		f.added = key
+	}
+}
+
+// tasks returns the first entries of a queue. Only one goroutine may call it for a floor.
+func (s *Store) tasks(f *floor, prefix []byte, limit int) (tasks []Task, err error) {
+	s.mu.Lock()
+	from := f.key
+	f.added = nil
+	s.mu.Unlock()
+	if from == nil {
+		from = prefix
+	}
+	end := prefixEnd(prefix)
+	least := end
+	err = scan(s.db, from, end, false, func(key, _ []byte) error {
+		if len(tasks) == 0 {
+			least = bytes.Clone(key)
+		}
+		key = key[len(prefix):]
+		tasks = append(tasks, Task{DID: string(key[8:]), Due: fromMicros(binary.BigEndian.Uint64(key))})
+		if len(tasks) >= limit {
+			return errStop
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f.key = least
+	if f.added != nil {
+		f.lower(f.added)
+	}
+	return tasks, nil
+}
+
+// Unarchived returns the first entries of the archive queue, due or not.
+// One goroutine at a time may call it.
+func (s *Store) Unarchived(limit int) ([]Task, error) {
+	return s.tasks(&s.archive, []byte{prefixArchive}, limit)
+}
+
+// Jobs returns the first entries of a job queue, due or not.
+// One goroutine at a time may call it.
+func (s *Store) Jobs(q Queue, limit int) ([]Task, error) {
+	s.mu.Lock()
+	f := s.jobs[q]
+	s.mu.Unlock()
+	if f == nil {
+		return nil, nil
+	}
+	tasks, err := s.tasks(f, jobPrefix(q), limit)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err == nil && len(tasks) == 0 && f.added == nil {
+		delete(s.jobs, q)
+	}
+	return tasks, err
+}
+
+// Queues returns, in no order, the job queues that may hold a job which is due,
+// and the time when the first of the others will, or zero.
+func (s *Store) Queues(now time.Time) (due []Queue, next time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for q, f := range s.jobs {
+		if len(f.key) < jobKeySize {
+			due = append(due, q)
+			continue
+		}
+		switch first := fromMicros(binary.BigEndian.Uint64(f.key[jobKeySize-8:])); {
+		case !first.After(now):
+			due = append(due, q)
+		case next.IsZero() || first.Before(next):
+			next = first
+		}
+	}
+	return due, next
+}
+
+// queued notes a committed key of either kind of queue. The caller holds s.mu.
+func (s *Store) queued(key []byte) {
+	if key[0] == prefixArchive {
+		s.archive.lower(key)
+		return
+	}
+	q := queueOf(key)
+	if s.jobs[q] == nil {
+		s.jobs[q] = &floor{key: key}
+	}
+	s.jobs[q].lower(key)
+}
+
+func queueOf(jobKey []byte) Queue {
+	return Queue{Lane: binary.BigEndian.Uint32(jobKey[1:]), Urgent: jobKey[5] == 0}
+}
+
+func (s *Store) findQueues() error {
+	for from := []byte{prefixJob}; ; {
+		key, err := firstKey(s.db, from, []byte{prefixJob + 1})
+		if key == nil {
+			return err
+		}
+		s.queued(key)
+		from = prefixEnd(jobPrefix(queueOf(key)))
+	}
+}

@@ -1,0 +1,81 @@
+package store
+
+import (
+	"fmt"
+	"runtime"
+	"strings"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/sstable/block"
+	"go.uber.org/zap"
+)
+
+// lastLevel holds nine tenths of the data, so it alone is worth the time of zstd.
+const lastLevel = 6
+
+func (s *Store) pebbleOptions() *pebble.Options {
+	o := &pebble.Options{
+		FS:                 s.opts.FS,
+		Lock:               s.lock,
+		Logger:             pebbleLogger{s},
+		Merger:             tallyMerger(),
+		FormatMajorVersion: pebble.FormatTableFormatV6,
+		CacheSize:          s.opts.CacheSize,
+		// Pebble takes its write buffers out of the cache.
+		MemTableSize:                uint64(min(max(s.opts.CacheSize/8, 1<<20), 128<<20)),
+		MemTableStopWritesThreshold: 4,
+		L0CompactionThreshold:       4,
+		L0StopWritesThreshold:       48,
+		LBaseMaxBytes:               512 << 20,
+		MaxOpenFiles:                8192,
+		CompactionConcurrencyRange:  func() (int, int) { return 1, max(1, runtime.GOMAXPROCS(0)/2) },
+		EventListener: &pebble.EventListener{
+			BackgroundError: func(err error) {
+				// Pebble would retry for ever on a full disk. Damage is for the audit to repair.
+				if pebble.IsCorruptionError(err) {
+					s.opts.Logger.Error("a compaction met a damaged table", zap.Error(err))
+				} else {
+					_ = s.fail(err)
+				}
+			},
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				s.opts.Logger.Error("a table of the store is damaged", zap.String("file", info.Path), zap.Error(info.Details))
+			},
+		},
+	}
+	o.TargetFileSizes[0] = 8 << 20
+	for i := range o.Levels {
+		l := &o.Levels[i]
+		l.BlockSize, l.IndexBlockSize = 32<<10, 256<<10
+		l.FilterPolicy = bloom.FilterPolicy(10)
+		l.Compression = func() *block.CompressionProfile { return block.FastestCompression }
+	}
+	o.Levels[lastLevel].FilterPolicy = pebble.NoFilterPolicy
+	o.Levels[lastLevel].Compression = func() *block.CompressionProfile { return block.BalancedCompression }
+	// Heads are read at random and hardly compress.
+	o.Experimental.SpanPolicyFunc = pebble.MakeStaticSpanPolicyFunc(pebble.DefaultComparer.Compare,
+		pebble.KeyRange{Start: []byte{prefixHead}, End: []byte{prefixHead + 1}},
+		pebble.SpanPolicy{PreferFastCompression: true})
+	o.EnsureDefaults()
+	return o
+}
+
+type pebbleLogger struct{ s *Store }
+
+func (l pebbleLogger) Infof(format string, args ...any) {
+	l.s.opts.Logger.Sugar().Debugf(format, args...)
+}
+
+func (l pebbleLogger) Errorf(format string, args ...any) {
+	l.s.opts.Logger.Sugar().Errorf(format, args...)
+}
+
+// Fatalf stops the store in place of the process. Only a commit can safely go
+// on to return its error; anywhere else Pebble counts on this never returning.
+func (l pebbleLogger) Fatalf(format string, args ...any) {
+	_ = l.s.fail(fmt.Errorf(format, args...))
+	if !strings.HasPrefix(format, "pebble: fatal commit error") {
+		select {}
+	}
+}

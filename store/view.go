@@ -1,0 +1,115 @@
+package store
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/star"
+)
+
+// A View is one repo at one moment. Later writes do not show in it, and their
+// old data stays on disk until it is closed.
+type View struct {
+	Head Head
+	snap *pebble.Snapshot
+}
+
+// View returns the current state of a repo. For an unknown DID it is empty.
+func (s *Store) View(did string) (*View, error) {
+	snap := s.db.NewSnapshot()
+	h, err := readHead(snap, did)
+	if err != nil {
+		_ = snap.Close()
+		return nil, err
+	}
+	return &View{Head: h, snap: snap}, nil
+}
+
+// Close frees the view.
+func (v *View) Close() error { return v.snap.Close() }
+
+// Get returns the record at path, or nil.
+func (v *View) Get(path []byte) (record []byte, err error) {
+	err = get(v.snap, recordKey(nil, v.Head.Slot, path), func(value []byte) error {
+		record = append([]byte{}, value...)
+		return nil
+	})
+	return record, err
+}
+
+// Scan visits the records with paths in [from, to) in order; a nil bound is
+// none. The slices are good until visit returns.
+func (v *View) Scan(from, to []byte, visit func(path, record []byte) error) error {
+	return scanSlot(v.snap, v.Head.Slot, from, to, false, visit)
+}
+
+// ScanReverse is Scan from the last path to the first.
+func (v *View) ScanReverse(from, to []byte, visit func(path, record []byte) error) error {
+	return scanSlot(v.snap, v.Head.Slot, from, to, true, visit)
+}
+
+// Collections returns the first names of the repo's collections, in the order of their records.
+func (v *View) Collections(limit int) (names []string, err error) {
+	err = scanCollections(v.snap, v.Head.Slot, func(collection []byte) error {
+		if len(names) >= limit {
+			return errStop
+		}
+		names = append(names, string(collection))
+		return nil
+	})
+	return names, err
+}
+
+// Repo returns the view in the form that package star exports and checks.
+func (v *View) Repo() (*star.Repo, error) {
+	c, err := commit.Parse(v.Head.Commit)
+	if err != nil {
+		return nil, fmt.Errorf("the stored commit of %s: %w", v.Head.DID, err)
+	}
+	outline, changed, err := readOutline(v.snap, &v.Head)
+	if err != nil {
+		return nil, err
+	}
+	return &star.Repo{Header: star.Header{Root: c.Data, Commit: &c}, Source: v, Outline: outline, Changed: changed}, nil
+}
+
+// IsDamage reports whether a read failed because the store's files are damaged.
+func IsDamage(err error) bool { return pebble.IsCorruptionError(err) }
+
+func scanSlot(r pebble.Reader, slot uint64, from, to []byte, reverse bool, visit func(path, record []byte) error) error {
+	end := recordKey(nil, slot+1, nil)
+	if to != nil {
+		if bytes.Compare(from, to) >= 0 {
+			return nil
+		}
+		end = recordKey(nil, slot, to)
+	}
+	return scan(r, recordKey(nil, slot, from), end, reverse, func(key, value []byte) error {
+		return visit(key[slotKeySize:], value)
+	})
+}
+
+// scanCollections seeks from each collection of a slot to the next.
+func scanCollections(r pebble.Reader, slot uint64, visit func(collection []byte) error) error {
+	it, err := r.NewIter(&pebble.IterOptions{LowerBound: recordKey(nil, slot, nil), UpperBound: recordKey(nil, slot+1, nil)})
+	if err != nil {
+		return err
+	}
+	defer it.Close()
+	for ok := it.First(); ok; {
+		path := it.Key()[slotKeySize:]
+		collection := collectionOf(path)
+		if err := visit(collection); err != nil {
+			return unlessStop(err)
+		}
+		if len(collection) == len(path) {
+			ok = it.Next()
+		} else {
+			ok = it.SeekGE(append(recordKey(nil, slot, collection), '/'+1))
+		}
+	}
+	return it.Error()
+}
