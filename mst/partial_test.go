@@ -3,6 +3,7 @@ package mst_test
 import (
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
@@ -189,9 +190,9 @@ func shape(program *[]byte, nodes blocks, found records, depth int) mst.CID {
 	return nodes.node(left, entries...)
 }
 
-// FuzzInvert checks Invert's promise on arbitrary trees: from a canonical old root it accepts
-// the canonical new one and no other. It checks Walk's promise too.
-func FuzzInvert(f *testing.F) {
+// promise returns a check of Invert on an arbitrary tree: from a canonical old root it accepts
+// the canonical new one and no other. It checks that Walk accepts just those too.
+func promise(tb testing.TB) func(t *testing.T, program []byte, touched byte) {
 	stateOf := map[mst.CID]records{}
 	for mask := range 1 << len(smallKeys) {
 		r := records{}
@@ -200,15 +201,11 @@ func FuzzInvert(f *testing.F) {
 				r[key] = value(key)
 			}
 		}
-		root, _ := flush(f, indigoTree(f, r))
+		root, _ := flush(tb, indigoTree(tb, r))
 		stateOf[root] = r
 	}
-	f.Add([]byte{2, 1, 0, 0, 4}, byte(2))
-	f.Add([]byte{2, 5}, byte(2))
-	f.Add([]byte{8, 0xff, 1, 0, 0, 32, 16}, byte(9))
-	f.Add([]byte{8, 1, 0, 0, 16}, byte(8))
 	var p mst.Partial
-	f.Fuzz(func(t *testing.T, program []byte, touched byte) {
+	return func(t *testing.T, program []byte, touched byte) {
 		nodes, found := blocks{}, records{}
 		root := shape(&program, nodes, found, 0)
 		var ops []mst.Op
@@ -234,5 +231,26 @@ func FuzzInvert(f *testing.F) {
 		if follows && !maps.Equal(old.apply(ops), found) {
 			t.Fatalf("the ops do not lead from %v to %v", old.keys(), found.keys())
 		}
-	})
+	}
+}
+
+func TestInvertKeepsItsPromiseOnArbitraryTrees(t *testing.T) {
+	holds, rng := promise(t), rand.New(rand.NewPCG(1, 1))
+	// Mostly null links and keys of one layer, so that many trees are nearly right.
+	masks := []byte{0, 0, 0, 0, 0, 0xff, 0xff, 1, 4, 16, 128, 5, 20, 144, 2, 32, 34, 8, 64, 3, 12}
+	for range 50_000 {
+		program := make([]byte, 1+rng.IntN(8))
+		for i := range program {
+			program[i] = masks[rng.IntN(len(masks))]
+		}
+		holds(t, program, byte(rng.UintN(256)))
+	}
+}
+
+func FuzzInvert(f *testing.F) {
+	f.Add([]byte{2, 1, 0, 0, 4}, byte(2))
+	f.Add([]byte{2, 5}, byte(2))
+	f.Add([]byte{8, 0xff, 1, 0, 0, 32, 16}, byte(9))
+	f.Add([]byte{8, 1, 0, 0, 16}, byte(8))
+	f.Fuzz(promise(f))
 }
