@@ -111,7 +111,7 @@ func pace(ctx context.Context, start time.Time, i int, rate float64) bool {
 	return ctx.Err() == nil
 }
 
-// Prepare makes count one-op commits on all cores, going round the accounts, at about 6 KB of memory each.
+// Prepare makes count one-op commits on all cores, going round the accounts, at about 10 KB of memory each.
 // Unlike a write, a prepared commit becomes true only when it is emitted, so a mirror can download the repos
 // first. Until an account's prepared commits are all emitted, only Prepare may add to its repo.
 func (n *Network) Prepare(accounts []*Account, count int) []Event {
