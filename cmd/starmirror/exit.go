@@ -1,0 +1,87 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/urfave/cli/v3"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// An exitError ends the program with a code of its choice. If err is nil, the
+// command has said all there is to say.
+type exitError struct {
+	code int
+	err  error
+}
+
+func (e *exitError) Error() string {
+	if e.err == nil {
+		return "exit " + strconv.Itoa(e.code)
+	}
+	return e.err.Error()
+}
+
+func (e *exitError) Unwrap() error { return e.err }
+
+// reportError prints the error of a command, and returns the exit code.
+func reportError(w io.Writer, err error) int {
+	if err == nil {
+		return 0
+	}
+	var (
+		usage   *usageError
+		exit    *exitError
+		library cli.ExitCoder
+	)
+	code := exitFailure
+	switch {
+	case errors.As(err, &usage):
+		printError(w, err)
+		if usage.command != "" {
+			fmt.Fprintf(w, "Run '%s --help' for usage.\n", usage.command)
+		}
+		return exitUsage
+	case errors.As(err, &exit):
+		if code = exit.code; exit.err == nil {
+			return code
+		}
+	case errors.As(err, &library) && library.ExitCode() > exitFailure:
+		code = exitUsage // such as help for a command that doesn't exist
+	}
+	printError(w, err)
+	return code
+}
+
+// printError starts each line with the program's name, so that a line break
+// in text from outside cannot pass for a line of results.
+func printError(w io.Writer, err error) {
+	for line := range strings.Lines(err.Error()) {
+		fmt.Fprintf(w, "starmirror: %s\n", printable(strings.TrimSuffix(line, "\n")))
+	}
+}
+
+// printable escapes whatever a terminal would obey or hide: control
+// characters, direction marks and bytes that are not UTF-8.
+func printable(text string) string {
+	var out strings.Builder
+	for len(text) > 0 {
+		r, n := utf8.DecodeRuneInString(text)
+		if strconv.IsGraphic(r) && (r != utf8.RuneError || n > 1) {
+			out.WriteString(text[:n])
+		} else {
+			quoted := strconv.Quote(text[:n])
+			out.WriteString(quoted[1 : len(quoted)-1])
+		}
+		text = text[n:]
+	}
+	return out.String()
+}
