@@ -130,26 +130,31 @@ func BenchmarkLarge(b *testing.B) {
 			check(errors.Join(src.Close(), dst.Close()))
 		}
 	})
-	benchFromSource(b, p, pack, job)
+	b.Run("Source", func(b *testing.B) { benchFromSource(b, p, pack) })
 }
 
 // benchFromSource holds the repo in memory, which its peaks include.
-func benchFromSource(b *testing.B, p *star.Pack, pack string, job func(string, func())) {
+func benchFromSource(b *testing.B, p *star.Pack, pack string) {
 	repo, src := loadRepo(p)
+	job := func(name string, do func()) { b.Run(name, func(b *testing.B) { measure(b, do) }) }
 	b.Run("ColdLookUp", func(b *testing.B) {
 		f := &countingFile{data: must(os.ReadFile(pack))}
-		var reads, most, total, lookUps int64
+		var reads int64
+		var shares []float64
 		for b.Loop() {
-			for i := 0; i < len(src.keys); i += len(src.keys)/500 + 1 {
+			for i := 0; i < len(src.keys); i += len(src.keys)/1000 + 1 {
 				must(f.open().Get(src.keys[i]))
-				n := f.bytes.Swap(0)
-				reads, most, total, lookUps = max(reads, f.reads.Swap(0)), max(most, n), total+n, lookUps+1
+				reads = max(reads, f.reads.Swap(0))
+				shares = append(shares, 100*float64(f.bytes.Swap(0))/float64(len(f.data)))
 			}
 		}
-		b.ReportMetric(float64(b.Elapsed().Nanoseconds()/lookUps), "ns/op")
+		slices.Sort(shares)
+		under, _ := slices.BinarySearch(shares, 1)
+		b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(len(shares)), "ns/op")
 		b.ReportMetric(float64(reads), "max-reads")
-		b.ReportMetric(100*float64(most)/float64(len(f.data)), "max-%")
-		b.ReportMetric(100*float64(total/lookUps)/float64(len(f.data)), "mean-%")
+		b.ReportMetric(shares[len(shares)/2], "median-%-of-file")
+		b.ReportMetric(shares[len(shares)-1], "max-%-of-file")
+		b.ReportMetric(100*float64(under)/float64(len(shares)), "%-of-keys-under-1%")
 	})
 	job("PackInFull", func() { must(repo.WritePack(io.Discard, nil, star.Options{})) })
 

@@ -52,6 +52,7 @@ func TestCorpusRoundTrips(t *testing.T) {
 					if err != nil || !got.equal(want.Records) {
 						t.Fatalf("%v: %d records, %v", formats[i], len(got), err)
 					}
+					check(r.IndexErr())
 					if r.Format() != formats[i] || r.Header().Commit.DID != repo.did || r.Outline().Root().String() != want.Root {
 						t.Errorf("%v: read as %v with header %+v", formats[i], r.Format(), r.Header())
 					}
@@ -100,18 +101,15 @@ func solid(file []byte, level int) []byte {
 
 var solidEncoders = map[int]*zstd.Encoder{}
 
-func TestPackIsBarelyLargerThanOneFrame(t *testing.T) {
-	files := map[string][]byte{"ten records, three of them cuts": encode(generate(1, 7, 3).repo(), star.FormatCAR)}
-	for _, repo := range corpusRepos(t) {
-		files[repo.name] = repo.car
-	}
-	for name, file := range files {
-		lite := must(convert(file, star.FormatStarLite, star.Options{}))
-		for _, level := range levels {
-			pack, frame := len(must(convert(lite, star.FormatPack, star.Options{Level: level}))), len(solid(lite, level))
-			if pack > frame+frame/50+128 {
-				t.Errorf("%s at level %d: the pack has %d bytes, and one frame %d", name, level, pack, frame)
-			}
+// sizeBound is the most that a pack may take, given the size of one frame.
+// TestDocsSizeTable holds the corpus to it.
+func sizeBound(frame int) int { return frame + frame/50 + 128 }
+
+func TestCutKeysDoNotBloatASmallPack(t *testing.T) {
+	for _, size := range []int{0, 7, 900} {
+		repo := generate(1, size, 3).repo()
+		if pack, frame := len(encode(repo, star.FormatPack)), len(solid(encode(repo, star.FormatStarLite), 3)); pack > sizeBound(frame) {
+			t.Errorf("with %d more records: the pack has %d bytes, and one frame %d", size, pack, frame)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package star
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -27,7 +28,7 @@ const (
 	trailerSize    = 28
 	trailerCRC     = 16 // the CRC's offset; it covers the index and the trailer before it
 	packVersion    = 1
-	maxIndexSize   = 2 * maxCutCost
+	maxIndexSize   = 3 << 20 // above what maxCutCost allows
 	maxTotal       = 1 << 44 // of any count in an entry, so that no sum overflows
 )
 
@@ -54,7 +55,14 @@ func appendIndexFrame(dst []byte, chunks []chunk, t trailer) []byte {
 	return append(append(dst, packVersion), trailerMagic...)
 }
 
+var errNoTrailer = errors.New("the file starts as a pack and has no trailer, so it is probably cut short")
+
+// parseTrailer reads the trailer at the end of b.
 func parseTrailer(b []byte) (trailer, error) {
+	if len(b) < trailerSize || !bytes.HasSuffix(b, []byte(trailerMagic)) {
+		return trailer{}, errNoTrailer
+	}
+	b = b[len(b)-trailerSize:]
 	if version := b[trailerCRC+crc32.Size]; version != packVersion {
 		return trailer{}, fmt.Errorf("it has version %d, and only version %d is supported", version, packVersion)
 	}
@@ -68,11 +76,27 @@ func parseTrailer(b []byte) (trailer, error) {
 	return t, nil
 }
 
+// frameSize returns the size of the pack's last frame.
+func (t trailer) frameSize() int64 { return indexFrameHead + t.indexSize + trailerSize }
+
+// checkTail checks the index at the end of a pack that was read as a stream.
+func checkTail(tail []byte, root mst.CID) error {
+	t, err := parseTrailer(tail)
+	if err != nil {
+		return err
+	}
+	index, err := indexOf(tail[max(0, int64(len(tail))-t.frameSize()):])
+	if err == nil {
+		_, err = parseIndex(index, t.layer, root)
+	}
+	return err
+}
+
 // indexOf checks the last frame of a pack, and returns the entries in it.
 func indexOf(frame []byte) ([]byte, error) {
 	body := frame[indexFrameHead:]
 	end := len(body) - trailerSize
-	if !hasPrefix(frame, indexMagic) || int(le.Uint32(frame[len(indexMagic):])) != len(body) {
+	if end < 0 || !hasPrefix(frame, indexMagic) || int(le.Uint32(frame[len(indexMagic):])) != len(body) {
 		return nil, errors.New("its frame does not start where the trailer says")
 	}
 	if crc32.Checksum(body[:end+trailerCRC], castagnoli) != le.Uint32(body[end+trailerCRC:]) {

@@ -29,6 +29,19 @@ type input struct {
 	// firstFrame is the plain size of the first zstd frame, if it is no larger
 	// than a header and more follows it.
 	firstFrame int64
+	tail       *tailKeeper // of the zstd data, if it has such a first frame
+}
+
+// A tailKeeper keeps enough of the end of a stream to hold a pack's index.
+type tailKeeper []byte
+
+func (t *tailKeeper) Write(p []byte) (int, error) {
+	const keep = indexFrameHead + maxIndexSize + trailerSize
+	if len(*t) > keep+1<<20 {
+		*t = append((*t)[:0], (*t)[len(*t)-keep:]...)
+	}
+	*t = append(*t, p...)
+	return len(p), nil
 }
 
 func openInput(r io.Reader, opts Options) (*input, error) {
@@ -39,9 +52,13 @@ func openInput(r io.Reader, opts Options) (*input, error) {
 		var err error
 		switch {
 		case startsAsZstd(in.unread):
-			in.firstFrame = shortFirstFrame(in.window)
+			var frames io.Reader = in.window
+			if in.firstFrame = shortFirstFrame(in.window); in.firstFrame > 0 {
+				in.tail = new(tailKeeper)
+				frames = io.TeeReader(frames, in.tail)
+			}
 			var z *zstd.Decoder
-			if z, err = newDecoder(in.window, opts.windowLimit()); err == nil {
+			if z, err = newDecoder(frames, opts.windowLimit()); err == nil {
 				in.decoders = append(in.decoders, z)
 			}
 			d.name, d.r = "zstd", z

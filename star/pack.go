@@ -31,14 +31,13 @@ func OpenPack(r io.ReaderAt, size int64) (*Pack, error) {
 		return nil, fmt.Errorf("reading the end of the pack: %w", err)
 	}
 	p := &Pack{file: &tailCache{r, tail, size - int64(len(tail))}}
-	if len(tail) < trailerSize || string(tail[len(tail)-len(trailerMagic):]) != trailerMagic {
-		return nil, whyNoTrailer(p.file, size)
-	}
-	t, err := parseTrailer(tail[len(tail)-trailerSize:])
-	if err != nil {
+	t, err := parseTrailer(tail)
+	if errors.Is(err, errNoTrailer) && !startsAsPack(p.file, size) {
+		return nil, ErrNoIndex
+	} else if err != nil {
 		return nil, badIndex(err)
 	}
-	frame := make([]byte, indexFrameHead+t.indexSize+trailerSize)
+	frame := make([]byte, t.frameSize())
 	bodyEnd := size - int64(len(frame))
 	if bodyEnd < t.headerSize {
 		return nil, badIndex(errors.New("it is larger than the file"))
@@ -95,17 +94,15 @@ func readHeaderFrame(r io.ReaderAt, size int64) (Header, error) {
 	return h, nil
 }
 
-// whyNoTrailer tells a pack that has lost its end from a file that never was one.
-func whyNoTrailer(r io.ReaderAt, size int64) error {
+// startsAsPack tells a pack that has lost its end from a file that never was one.
+func startsAsPack(r io.ReaderAt, size int64) bool {
 	in, err := openInput(io.NewSectionReader(r, 0, min(size, 2*maxHeaderSize)), Options{MemoryBudget: minWindowLimit})
 	if err != nil {
-		return ErrNoIndex
+		return false
 	}
 	defer in.close()
-	if _, err := readHeader(in.window); err != nil || !in.isPack() || len(in.wrapped) > 1 {
-		return ErrNoIndex
-	}
-	return badIndex(errors.New("the file starts as a pack and has no trailer, so it is probably cut short"))
+	_, err = readHeader(in.window)
+	return err == nil && in.isPack() && len(in.wrapped) == 1
 }
 
 func readFull(r io.ReaderAt, p []byte, offset int64) error {

@@ -146,7 +146,7 @@ func TestPackLookUps(t *testing.T) {
 }
 
 func TestLookUpAndTallyReadLittle(t *testing.T) {
-	r := generate(41, 30_000, 30)
+	r := generate(41, 20_000, 30)
 	f := &countingFile{data: encode(r.repo(), star.FormatPack)}
 	p := f.open()
 	must(p.Get([]byte(r.paths()[10_000])))
@@ -239,9 +239,11 @@ func TestDamagedIndexIsReportedAndRecordsStillRead(t *testing.T) {
 		_, err := openPack(damaged)
 		wantError(t, err, star.ErrBadIndex)
 		if i < start+9 || i%16 == 0 {
-			if got, _, err := readAll(damaged, star.Options{}); err != nil || !got.equal(want) {
-				t.Errorf("with byte %d of the index frame damaged: %d records, %v", i-start, len(got), err)
+			got, r, err := readAll(damaged, star.Options{})
+			if err != nil || !got.equal(want) {
+				t.Fatalf("with byte %d of the index frame damaged: %d records, %v", i-start, len(got), err)
 			}
+			wantError(t, r.IndexErr(), star.ErrBadIndex)
 		}
 	}
 	for _, other := range [][]byte{nil, encode(want.repo(), star.FormatCAR), encode(want.repo(), star.FormatStarLite)} {

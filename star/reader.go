@@ -94,14 +94,20 @@ func (r *Reader) CID() mst.CID { return r.current.cid }
 // Outline returns the repo's outline once Next has returned io.EOF, and nil before.
 func (r *Reader) Outline() *Outline { return r.outline }
 
-// IndexErr returns an [ErrBadIndex] if the records of a pack were all read and
-// verified, but what follows them is cut short or is not zstd. Only [OpenPack]
-// checks what the index says.
+// IndexErr returns an [ErrBadIndex] if the records of a pack have all been read
+// and verified, but its index is damaged or cut off.
 func (r *Reader) IndexErr() error {
-	if r.tailErr == nil || !atEnd(r.err) {
+	if r.format != FormatPack || !atEnd(r.err) {
 		return nil
 	}
-	return fmt.Errorf("%w: %s", ErrBadIndex, r.tailErr.Error())
+	err := r.tailErr
+	if err == nil {
+		err = checkTail(*r.in.tail, r.header.Root)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %v", ErrBadIndex, err)
+	}
+	return nil
 }
 
 // Next returns the next record. The slices live until the next call. It returns

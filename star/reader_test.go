@@ -72,9 +72,7 @@ func TestEveryCutIsIncomplete(t *testing.T) {
 			if err == nil && format == star.FormatPack { // only the index is cut
 				_, err := openPack(file[:n])
 				wantError(t, err, star.ErrBadIndex, "cut short")
-				if n == len(file)-1 {
-					wantError(t, r.IndexErr(), star.ErrBadIndex, "cut short")
-				}
+				wantError(t, r.IndexErr(), star.ErrBadIndex, "cut short")
 			} else if !errors.Is(err, star.ErrIncomplete) {
 				t.Fatalf("%v cut to %d of %d bytes: %v", format, n, len(file), err)
 			}

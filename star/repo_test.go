@@ -255,8 +255,10 @@ func TestHugeChunks(t *testing.T) {
 	if read := h.rewrite(t); read > 4 {
 		t.Errorf("the huge chunk was not copied: %d records were read", read)
 	}
+	_, streamed, err := readAll(h.pack, star.Options{})
+	check(errors.Join(err, streamed.IndexErr()))
 	h.pack[len(h.pack)/2] ^= 1
-	_, err := scanAll(must(openPack(h.pack)), nil, nil)
+	_, err = scanAll(must(openPack(h.pack)), nil, nil)
 	wantError(t, err, nil, "chunk 1 of")
 	h.rewrite(t)
 

@@ -209,7 +209,7 @@ func TestDiffAgreesWithTheMSTSuite(t *testing.T) {
 }
 
 func TestDiffOfPacksSkipsEqualChunks(t *testing.T) {
-	rng, a := newRand(1), generate(33, 30_000, 30)
+	rng, a := newRand(1), generate(33, 12_000, 40)
 	b, cuts := maps.Clone(a), cutKeys(a)
 	delete(b, cuts[3])
 	b[cuts[9]], b[a.paths()[0]], b[pathOnLayer(rng, 5)] = []byte{1}, []byte{2}, []byte{3}

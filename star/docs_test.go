@@ -1,0 +1,159 @@
+package star_test
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/hex"
+	"flag"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/starmirror/starmirror/star"
+)
+
+var update = flag.Bool("update", false, "rewrite the generated parts of docs/formats.md")
+
+// checkDoc compares the part of the page between two markers with text.
+func checkDoc(t *testing.T, name, text string) {
+	t.Helper()
+	const path = "../docs/formats.md"
+	begin, end := "<!-- begin "+name+" -->\n", "<!-- end "+name+" -->"
+	before, rest, _ := strings.Cut(string(must(os.ReadFile(path))), begin)
+	old, after, found := strings.Cut(rest, end)
+	switch {
+	case !found:
+		t.Fatalf("%s has no part %q", path, name)
+	case *update:
+		check(os.WriteFile(path, []byte(before+begin+text+end+after), 0o644))
+	case old != text:
+		t.Errorf("run `go test ./star -run Docs -update`; the part %q of %s should be:\n%s", name, path, text)
+	}
+}
+
+// A dump is an annotated listing of bytes.
+type dump struct {
+	strings.Builder
+	rest   []byte
+	offset int
+}
+
+func (d *dump) field(size int, format string, args ...any) {
+	note := fmt.Sprintf(format, args...)
+	for line := range slices.Chunk(d.rest[:size], 16) {
+		fmt.Fprintln(d, strings.TrimRight(fmt.Sprintf("%4d  %-47s  %s", d.offset, fmt.Sprintf("% x", line), note), " "))
+		d.offset, note = d.offset+len(line), ""
+	}
+	d.rest = d.rest[size:]
+}
+
+func (d *dump) varint(name string) int {
+	n, size := binary.Uvarint(d.rest)
+	d.field(size, "%s: %d", name, n)
+	return int(n)
+}
+
+func TestDocsWorkedExample(t *testing.T) {
+	const path = "com.example.note/"
+	first, cut := keyOn(path+"a", 0), keyOn(path+"b", 5)
+	last := keyOn(path+"c", 6)
+	r := records{string(first): []byte("\xa1\x61n\x01"), string(cut): []byte("\xa1\x61n\x02"), string(last): []byte("\xa1\x61n\x03")}
+	r[string(keyOn(path+"d", 1))] = append([]byte("\xa1\x61n\x5a\x00\x04\x00\x00"), make([]byte, 1<<18)...)
+	repo := r.repo()
+	repo.Header.Commit = nil
+	pack := encode(repo, star.FormatPack)
+	l := dissect(t, pack)
+
+	var text strings.Builder
+	text.WriteString("| Key | Layer | Record |\n|---|---|---|\n")
+	for _, key := range r.paths() {
+		record := fmt.Sprintf("`% x`", r[key][:min(8, len(r[key]))])
+		if len(r[key]) > 8 {
+			record += fmt.Sprintf(" and %s zero bytes", commas(len(r[key])-8))
+		}
+		fmt.Fprintf(&text, "| `%s` | %d | %s |\n", key, layerOf(key), record)
+	}
+	fmt.Fprintf(&text, "\nThe root is `%s`.\n\n", repo.Header.Root)
+
+	d := &dump{rest: pack}
+	d.field(len(l.header), "frame: the STAR-lite header")
+	for i, c := range l.chunks {
+		d.field(len(c.frames), "frame: chunk %d", i)
+	}
+	d.field(4, "skippable frame")
+	d.field(4, "its length: %d", le.Uint32(d.rest))
+	for i, c := range l.chunks {
+		entry := fmt.Sprintf("entry %d ", i)
+		if i > 0 {
+			d.varint(entry + "shared")
+			n := d.varint("  suffix length")
+			d.field(n, "  suffix: %s", d.rest[:n])
+			d.field(32, "  record digest")
+			entry = "  "
+		}
+		for _, name := range []string{entry + "records", "  payload", "  framing", "  stored"} {
+			d.varint(name)
+		}
+		d.field(4, "  CRC")
+		d.field(len(c.tree), "  subtree digest")
+	}
+	d.field(8, "trailer records: %d", le.Uint64(d.rest))
+	d.field(4, "  index length: %d", le.Uint32(d.rest))
+	d.field(2, "  header length: %d", le.Uint16(d.rest))
+	d.field(1, "  cut layer")
+	d.field(1, "  level")
+	d.field(4, "  CRC")
+	d.field(1, "  version")
+	d.field(7, "  magic")
+	checkDoc(t, "example", text.String()+"```\n"+d.String()+"```\n")
+
+	var listed []byte
+	for _, line := range regexp.MustCompile(`(?m)^ *\d+  ((?:[0-9a-f]{2} ?)+)`).FindAllStringSubmatch(d.String(), -1) {
+		listed = append(listed, must(hex.DecodeString(strings.ReplaceAll(line[1], " ", "")))...)
+	}
+	if !bytes.Equal(listed, pack) {
+		t.Error("the listing does not have every byte of the pack")
+	}
+}
+
+func commas(n int) string {
+	if n < 1000 {
+		return fmt.Sprint(n)
+	}
+	return fmt.Sprintf("%s,%03d", commas(n/1000), n%1000)
+}
+
+func TestDocsSizeTable(t *testing.T) {
+	repos := corpusRepos(t)
+	slices.SortStableFunc(repos, func(a, b corpusRepo) int { return b.liteSize - a.liteSize })
+	var text strings.Builder
+	text.WriteString("| Repo | Records | Level | CAR | STAR-lite | Pack |\n|---|--:|---|--:|--:|--:|\n")
+	totals, count := make([][3]int, 1+len(levels)), 0
+	rows := func(name string, records int, sizes [][3]int) {
+		fmt.Fprintf(&text, "| %s | %s | raw | %s | %s | |\n", name, commas(records), commas(sizes[0][0]), commas(sizes[0][1]))
+		for i, s := range sizes[1:] {
+			fmt.Fprintf(&text, "| | | %d | %s | %s | %s |\n", levels[i], commas(s[0]), commas(s[1]), commas(s[2]))
+		}
+	}
+	for _, repo := range repos {
+		lite := must(convert(repo.car, star.FormatStarLite, star.Options{}))
+		sizes := [][3]int{{len(repo.car), len(lite)}}
+		for _, level := range levels {
+			pack, frame := len(must(convert(lite, star.FormatPack, star.Options{Level: level}))), len(solid(lite, level))
+			if pack > sizeBound(frame) {
+				t.Errorf("%s at level %d: the pack has %d bytes, and one frame %d", repo.name, level, pack, frame)
+			}
+			sizes = append(sizes, [3]int{len(solid(repo.car, level)), frame, pack})
+		}
+		rows("`"+strings.TrimSuffix(repo.name, ".car")+"`", repo.records, sizes)
+		for i, s := range sizes {
+			totals[i] = [3]int{totals[i][0] + s[0], totals[i][1] + s[1], totals[i][2] + s[2]}
+		}
+		count += repo.records
+	}
+	rows("All", count, totals)
+	checkDoc(t, "sizes", text.String())
+}
