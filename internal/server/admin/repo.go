@@ -1,0 +1,244 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/server/human"
+	"github.com/starmirror/starmirror/internal/shard"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Repo is the reply of /api/repo.
+type Repo struct {
+	DID string `json:"did"`
+	// Handle is what the DID document claims. It is not verified.
+	Handle string `json:"handle,omitempty"`
+	Host   string `json:"host,omitempty"`
+
+	// State is a name from Repos.ByState, another status word, or "unfollowed".
+	State   string `json:"state"`
+	Served  bool   `json:"served"`
+	Waiting string `json:"waiting,omitempty"`
+	Invalid string `json:"invalid,omitempty"`
+	// Each source's word: "active", or why it withdrew the account.
+	RelayStatus    string `json:"relayStatus"`
+	HostStatus     string `json:"hostStatus"`
+	OperatorStatus string `json:"operatorStatus"`
+	Configured     bool   `json:"configured"`
+	Added          bool   `json:"added"`
+
+	Rev     string `json:"rev,omitempty"`
+	Root    string `json:"root,omitempty"`
+	Commit  string `json:"commit,omitempty"`
+	Records int64  `json:"records"`
+	Bytes   int64  `json:"bytes"`
+
+	OpenDivergences int       `json:"openDivergences"`
+	ArchiveDue      time.Time `json:"archiveDue,omitzero"`
+	Job             *Job      `json:"job,omitempty"`
+}
+
+// A Job is the network work that a repo is owed.
+type Job struct {
+	Due      time.Time `json:"due"`
+	Urgent   bool      `json:"urgent"`
+	Attempts int       `json:"attempts"`
+	Error    string    `json:"error,omitempty"`
+}
+
+// Outcome is the reply to a repo command.
+type Outcome struct {
+	DID     string `json:"did"`
+	Message string `json:"message"`
+	// Finding is what an audit found wrong.
+	Finding string `json:"finding,omitempty"`
+}
+
+// resolve returns the DID for whatever the operator typed. A DID is taken as it
+// is, so that an account can be blocked or removed while its document is gone.
+func (s *Server) resolve(ctx context.Context, text string) (string, error) {
+	id, err := config.ParseID(text)
+	if err != nil {
+		return "", invalid("%v", err)
+	}
+	if strings.HasPrefix(id, "did:") {
+		return id, nil
+	}
+	did, _, err := s.cfg.Upstream.Lookup(ctx, id)
+	switch {
+	case errors.Is(err, upstream.ErrUnknownHandle):
+		return "", &Error{"HandleNotFound", err.Error(), http.StatusNotFound}
+	case err != nil:
+		return "", &Error{"UpstreamFailure", fmt.Sprintf("cannot resolve the handle, so try the DID: %v", err), http.StatusBadGateway}
+	}
+	return did, nil
+}
+
+// ownDID resolves the request's id, which must be of this shard.
+func (s *Server) ownDID(r *http.Request) (string, error) {
+	did, err := s.resolve(r.Context(), r.URL.Query().Get("id"))
+	if own := s.cfg.Settings.Shard; err == nil && own.Count > 1 {
+		if owner := shard.Of(did, own.Count); owner != own.Index {
+			return "", &Error{"WrongShard", fmt.Sprintf("the repo belongs to shard %d/%d: ask that node", owner, own.Count), http.StatusConflict}
+		}
+	}
+	return did, err
+}
+
+func (s *Server) showRepo(r *http.Request) (Repo, error) {
+	did, err := s.ownDID(r)
+	if err != nil {
+		return Repo{}, err
+	}
+	h, err := s.cfg.Store.Head(did)
+	if err != nil {
+		return Repo{}, err
+	}
+	if !h.Known {
+		return Repo{}, &Error{"RepoNotFound", "this mirror does not know the repo", http.StatusNotFound}
+	}
+	return describe(&h, s.cfg.Mirror.Standing(&h)), nil
+}
+
+func describe(h *store.Head, standing mirror.Standing) Repo {
+	word := func(status string) string {
+		if status == "" {
+			return "active"
+		}
+		return status
+	}
+	repo := Repo{
+		DID: h.DID, Handle: h.Handle, Host: h.Host,
+		State: stateOf(h, standing), Served: standing.Served(), Waiting: standing.Waiting, Invalid: h.Invalid,
+		RelayStatus: word(h.RelayStatus), HostStatus: word(h.HostStatus), OperatorStatus: word(h.OperatorStatus),
+		Configured: h.Configured, Added: h.Added, Records: h.Records, Bytes: h.Bytes, OpenDivergences: len(h.Open),
+	}
+	if h.Slot != 0 {
+		repo.Rev, repo.Root, repo.Commit = h.Rev, h.Root.String(), h.CommitCID().String()
+	}
+	if !h.Unarchived.IsZero() {
+		repo.ArchiveDue = h.ArchiveDue.UTC()
+	}
+	if j := h.Job; j.Need != 0 {
+		repo.Job = &Job{Due: j.Due.UTC(), Urgent: j.Queue.Urgent, Attempts: j.Attempts, Error: j.Error}
+	}
+	return repo
+}
+
+func stateOf(h *store.Head, standing mirror.Standing) string {
+	switch {
+	case h.Status() != "":
+		return h.Status()
+	case !standing.Known:
+		return "unfollowed"
+	case h.Invalid != "":
+		return "invalid"
+	case h.Slot == 0:
+		return "pending"
+	case len(h.Open) > 0 || h.Corrupt:
+		return "repairing"
+	}
+	return "synchronized"
+}
+
+// A Fact is one labelled line about a repo.
+type Fact struct{ Label, Text string }
+
+// Facts words a repo for the terminal and the dashboard alike. Some of the text is from outside.
+func (r Repo) Facts() (facts []Fact) {
+	add := func(label, text string) {
+		if text != "" {
+			facts = append(facts, Fact{label, text})
+		}
+	}
+	add("DID", r.DID)
+	add("Handle", r.Handle)
+	add("Host", r.Host)
+	if r.Served {
+		add("State", r.State+", served")
+	} else {
+		add("State", r.State+", not served")
+	}
+	add("Waiting", r.Waiting)
+	add("Invalid", r.Invalid)
+	add("Status", fmt.Sprintf("relay: %s, host: %s, operator: %s", r.RelayStatus, r.HostStatus, r.OperatorStatus))
+	if r.Rev != "" {
+		add("Rev", r.Rev)
+		add("Root", r.Root)
+		add("Size", human.Plural(r.Records, "record")+", "+human.Size(r.Bytes))
+	}
+	if r.OpenDivergences > 0 {
+		add("Repairs", human.Plural(int64(r.OpenDivergences), "divergence")+" open")
+	}
+	if !r.ArchiveDue.IsZero() {
+		add("Archive", "due "+human.Since(r.ArchiveDue))
+	}
+	if j := r.Job; j != nil {
+		text := "queued or running"
+		if time.Until(j.Due) >= time.Second {
+			text = "due " + human.Since(j.Due)
+		}
+		if j.Attempts > 0 {
+			text += ", after " + human.Plural(int64(j.Attempts), "failure")
+		}
+		add("Job", text)
+		add("Last error", j.Error)
+	}
+	return facts
+}
+
+func (s *Server) steerRepo(r *http.Request) (out Outcome, err error) {
+	m, name := s.cfg.Mirror, r.PathValue("command")
+	audit := func(did string) (err error) {
+		out.Finding, err = m.Audit(r.Context(), did)
+		return err
+	}
+	command, ok := map[string]struct {
+		run  func(did string) error
+		done string
+	}{
+		"add":     {m.Add, "added"},
+		"remove":  {m.Remove, "erased, and kept out until it is added again"},
+		"resync":  {m.Resync, "queued for a new download"},
+		"audit":   {audit, "the copy is sound"},
+		"block":   {m.Block, "blocked"},
+		"unblock": {m.Unblock, "unblocked"},
+	}[name]
+	if !ok {
+		return out, &Error{"UnknownCommand", "the commands are add, remove, resync, audit, block and unblock", http.StatusNotFound}
+	}
+	if out.DID, err = s.ownDID(r); err != nil {
+		return out, err
+	}
+	if err := command.run(out.DID); err != nil {
+		return out, s.refusal(err, &Error{"Refused", err.Error(), http.StatusConflict})
+	}
+	s.cfg.Logger.Info("ran an operator's command", zap.String("command", name), zap.String("did", out.DID))
+	if out.Message = command.done; out.Finding != "" {
+		out.Message = "found a fault, and queued its repair: " + out.Finding
+	}
+	return out, nil
+}
+
+// refusal gives an error of the mirror its reply, or else the fallback.
+func (s *Server) refusal(err error, fallback *Error) error {
+	switch {
+	case s.cfg.Store.Err() != nil:
+		return err
+	case errors.Is(err, mirror.ErrNotMirrored):
+		return &Error{"RepoNotFound", err.Error(), http.StatusNotFound}
+	case errors.Is(err, mirror.ErrForeign):
+		return &Error{"WrongShard", err.Error(), http.StatusConflict}
+	}
+	return fallback
+}

@@ -1,0 +1,137 @@
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/pprof"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Config sets up a Server. Store, Mirror and Upstream are required.
+type Config struct {
+	Store    *store.Store
+	Mirror   *mirror.Mirror
+	Upstream *upstream.Client
+	Settings config.Config
+	// Registry is what /metrics serves. New adds the mirror's, Go's and the process's collectors.
+	Registry *prometheus.Registry
+	Version  string
+	Logger   *zap.Logger
+}
+
+// A Server is the handler of the admin address.
+type Server struct {
+	cfg     Config
+	started time.Time
+	mux     *http.ServeMux
+	history history
+	// backingUp is held during a backup, so that two cannot both find one folder empty.
+	backingUp sync.Mutex
+}
+
+// New returns a Server. Its plots and rates stay empty without Run.
+func New(cfg Config) *Server {
+	if cfg.Logger == nil {
+		cfg.Logger = zap.NewNop()
+	}
+	if cfg.Registry == nil {
+		cfg.Registry = prometheus.NewRegistry()
+	}
+	s := &Server{cfg: cfg, started: time.Now(), mux: http.NewServeMux()}
+	s.registerMetrics()
+
+	s.mux.HandleFunc("GET /healthz", s.healthz)
+	s.mux.HandleFunc("GET /readyz", s.readyz)
+	s.mux.Handle("GET /metrics", promhttp.HandlerFor(cfg.Registry, promhttp.HandlerOpts{}))
+
+	s.mux.Handle("GET /api/status", api(func(*http.Request) (Status, error) { return s.status(), nil }))
+	s.mux.Handle("GET /api/hosts", api(func(*http.Request) (Hosts, error) { return s.hosts(), nil }))
+	s.mux.Handle("GET /api/divergences", api(s.divergences))
+	s.mux.Handle("GET /api/repo", api(s.showRepo))
+	s.mux.Handle("POST /api/repo/{command}", unhurried(api(s.steerRepo)))
+	s.mux.Handle("POST /api/backup", unhurried(api(s.backup)))
+	s.mux.Handle("POST /api/import", unhurried(api(s.importRepo)))
+
+	s.mux.HandleFunc("GET /debug/pprof/", pprof.Index)
+	s.mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+	s.mux.HandleFunc("GET /debug/pprof/trace", pprof.Trace)
+	s.mux.HandleFunc("GET /debug/pprof/symbol", pprof.Symbol)
+	s.mux.HandleFunc("POST /debug/pprof/symbol", pprof.Symbol)
+	return s
+}
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store")
+	if refusal := admit(s.cfg.Settings, r); refusal != nil {
+		if refusal.status == http.StatusUnauthorized {
+			w.Header().Set("WWW-Authenticate", `Basic realm="starmirror: any user name, and the admin token as password"`)
+		}
+		writeJSON(w, refusal.status, refusal)
+		return
+	}
+	s.mux.ServeHTTP(w, r)
+}
+
+// The probes need no token, so they give no details.
+
+func (s *Server) healthz(w http.ResponseWriter, _ *http.Request) {
+	if s.cfg.Store.Err() != nil {
+		http.Error(w, "the store has failed", http.StatusServiceUnavailable)
+		return
+	}
+	fmt.Fprintln(w, "ok")
+}
+
+func (s *Server) readyz(w http.ResponseWriter, r *http.Request) {
+	if s.cfg.Store.Err() == nil && !s.cfg.Mirror.Stats().Stream.Connected {
+		http.Error(w, "not connected to the relay", http.StatusServiceUnavailable)
+		return
+	}
+	s.healthz(w, r)
+}
+
+// An Error is the body of a reply other than 200.
+type Error struct {
+	Name    string `json:"error"`
+	Message string `json:"message"`
+	status  int
+}
+
+func (e *Error) Error() string { return e.Message }
+
+func invalid(format string, args ...any) *Error {
+	return &Error{"InvalidRequest", fmt.Sprintf(format, args...), http.StatusBadRequest}
+}
+
+// api turns a function's result into a JSON reply.
+func api[T any](answer func(*http.Request) (T, error)) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		reply, err := answer(r)
+		if err == nil {
+			writeJSON(w, http.StatusOK, reply)
+			return
+		}
+		failure := &Error{"InternalError", err.Error(), http.StatusInternalServerError}
+		errors.As(err, &failure)
+		writeJSON(w, failure.status, failure)
+	})
+}
+
+func writeJSON[T any](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // the client has gone
+}

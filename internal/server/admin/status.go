@@ -1,0 +1,183 @@
+package admin
+
+import (
+	"time"
+
+	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Status is the reply of /api/status. Counts are since Started.
+type Status struct {
+	Version string    `json:"version"`
+	Started time.Time `json:"started"`
+	// All says that the mirror follows the whole network.
+	All    bool `json:"all"`
+	Shard  int  `json:"shard"`
+	Shards int  `json:"shards"`
+	Ready  bool `json:"ready"`
+	// Warnings are sentences about whatever needs the operator's eye.
+	Warnings []string `json:"warnings"`
+
+	Stream      Stream           `json:"stream"`
+	Events      map[string]int64 `json:"events"`
+	Commits     map[string]int64 `json:"commits"`
+	Divergences map[string]int64 `json:"divergences"`
+
+	Repos       Repos `json:"repos"`
+	Records     int64 `json:"records"`
+	RecordBytes int64 `json:"recordBytes"`
+
+	Backfill       Backfill       `json:"backfill"`
+	Reconciliation Reconciliation `json:"reconciliation"`
+	Queues         Queues         `json:"queues"`
+	Audits         int64          `json:"audits"`
+	BadPacks       int64          `json:"badPacks"`
+	Restoring      bool           `json:"restoring"`
+	Disk           Disk           `json:"disk"`
+}
+
+// Stream is the state of the subscription.
+type Stream struct {
+	Relay           string  `json:"relay"`
+	Connected       bool    `json:"connected"`
+	Error           string  `json:"error,omitempty"`
+	Cursor          int64   `json:"cursor"`
+	LagSeconds      float64 `json:"lagSeconds"`
+	EventsPerSecond float64 `json:"eventsPerSecond"`
+	Reconnects      int64   `json:"reconnects"`
+}
+
+// Repos counts repos by state. Each is in one state.
+type Repos struct {
+	Synchronized int64 `json:"synchronized"`
+	Repairing    int64 `json:"repairing"`
+	Pending      int64 `json:"pending"`
+	Invalid      int64 `json:"invalid"`
+	Deactivated  int64 `json:"deactivated"`
+	Suspended    int64 `json:"suspended"`
+	Takendown    int64 `json:"takendown"`
+	Deleted      int64 `json:"deleted"`
+	Inactive     int64 `json:"inactive"`
+	Removed      int64 `json:"removed"`
+}
+
+// A StateCount is one field of Repos.
+type StateCount struct {
+	State string
+	Count int64
+}
+
+// ByState lists the counts, the active states first.
+func (r Repos) ByState() []StateCount {
+	return []StateCount{
+		{"synchronized", r.Synchronized}, {"repairing", r.Repairing}, {"pending", r.Pending}, {"invalid", r.Invalid},
+		{"deactivated", r.Deactivated}, {"suspended", r.Suspended}, {"takendown", r.Takendown},
+		{"deleted", r.Deleted}, {"inactive", r.Inactive}, {"removed", r.Removed},
+	}
+}
+
+func reposOf(t store.Totals) Repos {
+	return Repos{
+		Synchronized: t.Synchronized, Repairing: t.Repairing, Pending: t.Pending, Invalid: t.Invalid,
+		Deactivated: t.Deactivated, Suspended: t.Suspended, Takendown: t.Takendown,
+		Deleted: t.Deleted, Inactive: t.Inactive, Removed: t.Removed,
+	}
+}
+
+// Backfill is how many of the active, valid repos known so far have a copy.
+type Backfill struct {
+	Done           int64   `json:"done"`
+	Total          int64   `json:"total"`
+	ReposPerSecond float64 `json:"reposPerSecond"`
+	// SecondsLeft is 0 when it is not known.
+	SecondsLeft float64 `json:"secondsLeft"`
+	Downloads   int64   `json:"downloads"`
+	FailedJobs  int64   `json:"failedJobs"`
+}
+
+// Percent rounds down to a tenth, so that 100 means finished.
+func (b Backfill) Percent() float64 {
+	if b.Total == 0 {
+		return 0
+	}
+	return float64(b.Done*1000/b.Total) / 10
+}
+
+// Reconciliation is how far the current or last walk of the listings has come.
+type Reconciliation struct {
+	Running     bool  `json:"running"`
+	Hosts       int64 `json:"hosts"`
+	HostsListed int64 `json:"hostsListed"`
+	ReposListed int64 `json:"reposListed"`
+	Finished    int64 `json:"finished"`
+}
+
+// Queues is the work that waits.
+type Queues struct {
+	Jobs        int64 `json:"jobs"`
+	Archives    int64 `json:"archives"`
+	EventBytes  int64 `json:"eventBytes"`
+	ParkedBytes int64 `json:"parkedBytes"`
+}
+
+// Disk is the space that the store takes, and what is left beside it.
+type Disk struct {
+	StoreBytes int64 `json:"storeBytes"`
+	// FreeBytes is -1 if the system does not tell.
+	FreeBytes int64 `json:"freeBytes"`
+	Low       bool  `json:"low"`
+}
+
+// lagWarning is the lag at which the mirror no longer counts as live.
+const lagWarning = time.Minute
+
+func (s *Server) status() Status {
+	m, settings := s.cfg.Mirror.Stats(), s.cfg.Settings
+	done := m.Repos.Synchronized + m.Repos.Repairing
+	st := Status{
+		Version: s.cfg.Version, Started: s.started.UTC(), All: settings.All,
+		Shard: settings.Shard.Index, Shards: max(settings.Shard.Count, 1),
+		Ready: m.Stream.Connected && s.cfg.Store.Err() == nil, Warnings: []string{},
+		Stream: Stream{
+			Relay: settings.Relay, Connected: m.Stream.Connected, Error: m.StreamError, Cursor: m.Cursor.Seq,
+			LagSeconds: m.Lag.Seconds(), EventsPerSecond: eventRate(s.history.all()), Reconnects: m.Stream.Reconnects,
+		},
+		Events: m.Events, Commits: m.Commits, Divergences: m.Divergences,
+		Repos: reposOf(m.Repos), Records: m.Repos.Records, RecordBytes: m.Repos.Bytes,
+		Backfill: Backfill{
+			Done: done, Total: done + m.Repos.Pending, ReposPerSecond: m.DownloadRate, SecondsLeft: m.TimeLeft.Seconds(),
+			Downloads: m.Downloads, FailedJobs: m.FailedJobs,
+		},
+		Reconciliation: Reconciliation{
+			Running: m.Reconciling, Hosts: int64(m.Hosts), HostsListed: int64(m.HostsListed),
+			ReposListed: m.ReposListed, Finished: m.Reconciliations,
+		},
+		Queues: Queues{Jobs: m.Repos.Jobs, Archives: m.Repos.Unarchived, EventBytes: m.QueuedBytes, ParkedBytes: m.ParkedBytes},
+		Audits: m.Audits, BadPacks: m.BadPacks, Restoring: m.Restoring,
+		Disk: Disk{StoreBytes: int64(s.cfg.Store.DiskUsage()), FreeBytes: s.freeDisk(), Low: m.DiskLow},
+	}
+
+	warn := func(when bool, text string) {
+		if when {
+			st.Warnings = append(st.Warnings, text)
+		}
+	}
+	if err := s.cfg.Store.Err(); err != nil {
+		warn(true, "The store has failed: "+err.Error())
+	}
+	warn(!m.Stream.Connected && m.StreamError == "", "Not connected to the relay.")
+	warn(!m.Stream.Connected && m.StreamError != "", "Not connected to the relay: "+m.StreamError)
+	warn(m.Stream.Connected && m.Lag > lagWarning, "The mirror is behind the live stream.")
+	warn(m.DiskLow, "Downloads are paused: free disk space is below --min-free-disk.")
+	warn(m.Restoring, "Restored repos are withheld until their status is confirmed.")
+	return st
+}
+
+func (s *Server) freeDisk() int64 {
+	free, err := durable.FreeSpace(s.cfg.Settings.Data)
+	if err != nil {
+		return -1
+	}
+	return int64(free)
+}
