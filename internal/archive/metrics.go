@@ -1,0 +1,149 @@
+package archive
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"go.uber.org/zap"
+)
+
+// An operation is a kind of work on the destination that can fail by itself:
+// a full disk refuses writes and still takes deletions.
+type operation string
+
+const (
+	opWrite      operation = "write"
+	opDelete     operation = "delete"
+	opCheckpoint operation = "checkpoint"
+	opRestore    operation = "restore"
+	opHandOver   operation = "handover"
+)
+
+type metrics struct {
+	written, writtenBytes, deleted, restored, rejected prometheus.Counter
+	lag, restoring, checkpointed                       prometheus.Gauge
+	errors                                             *prometheus.CounterVec
+	failing                                            *prometheus.GaugeVec
+}
+
+func newMetrics(r prometheus.Registerer) metrics {
+	const prefix = "starmirror_archive_"
+	with := promauto.With(r)
+	counter := func(name, help string) prometheus.Counter {
+		return with.NewCounter(prometheus.CounterOpts{Name: prefix + name, Help: help})
+	}
+	gauge := func(name, help string) prometheus.Gauge {
+		return with.NewGauge(prometheus.GaugeOpts{Name: prefix + name, Help: help})
+	}
+	m := metrics{
+		written:      counter("writes_total", "Packs written."),
+		writtenBytes: counter("written_bytes_total", "Bytes of the packs written."),
+		deleted:      counter("deletes_total", "Deletions of the pack of a repo that is withdrawn or no longer followed."),
+		restored:     counter("restored_total", "Repos loaded from the bucket."),
+		rejected:     counter("rejected_total", "Packs that a restore skipped as damaged or unreadable."),
+		lag:          gauge("lag_seconds", "How long the first repo in the archive queue has been due."),
+		restoring:    gauge("restoring", "1 while the node loads packs from the bucket, or waits to. The backfill waits meanwhile."),
+		checkpointed: gauge("checkpoint_timestamp_seconds", "When this process last wrote a checkpoint."),
+		errors: with.NewCounterVec(prometheus.CounterOpts{
+			Name: prefix + "errors_total", Help: "Failed operations on the archive folder or bucket."}, []string{"op"}),
+		failing: with.NewGaugeVec(prometheus.GaugeOpts{
+			Name: prefix + "failing", Help: "1 if the last operation of its kind failed."}, []string{"op"}),
+	}
+	for _, op := range []operation{opWrite, opDelete, opCheckpoint, opRestore, opHandOver} {
+		m.errors.WithLabelValues(string(op))
+		m.failing.WithLabelValues(string(op))
+	}
+	return m
+}
+
+// health follows the failures of each operation, for the log, the metrics and the back-off.
+type health struct {
+	mu      sync.Mutex
+	streaks map[operation]*streak
+}
+
+type streak struct {
+	failures     int
+	last, logged time.Time
+}
+
+// report notes how an operation ended. An outage is logged once a minute.
+func (a *Archiver) report(op operation, err error) {
+	a.health.mu.Lock()
+	defer a.health.mu.Unlock()
+	s := a.health.streaks[op]
+	if err == nil {
+		if s != nil {
+			delete(a.health.streaks, op)
+			a.metrics.failing.WithLabelValues(string(op)).Set(0)
+			a.log.Info("the archive destination works again", zap.String("op", string(op)), zap.Int("failures", s.failures))
+		}
+		return
+	}
+	if s == nil {
+		s = new(streak)
+		a.health.streaks[op] = s
+	}
+	s.failures, s.last = s.failures+1, time.Now()
+	a.metrics.errors.WithLabelValues(string(op)).Inc()
+	a.metrics.failing.WithLabelValues(string(op)).Set(1)
+	if s.last.Sub(s.logged) < a.ticks(60) {
+		return
+	}
+	s.logged = s.last
+	if op == opRestore {
+		a.log.Error("cannot read the bucket, and the backfill waits for it; to start without it, leave out --archive-url", zap.Error(err))
+	} else {
+		a.log.Warn("the archive destination fails; the work stays queued", zap.String("op", string(op)), zap.Error(err))
+	}
+}
+
+// outageFailures is how many failures in a row are taken for an outage, and not for one file's fault.
+const outageFailures = 3
+
+// outage reports whether an operation keeps failing, and if so when to try it again.
+func (a *Archiver) outage(op operation) (down bool, retry time.Time) {
+	a.health.mu.Lock()
+	defer a.health.mu.Unlock()
+	s := a.health.streaks[op]
+	if s == nil || s.failures < outageFailures {
+		return false, retry
+	}
+	return true, s.last.Add(a.backoff(s.failures - outageFailures))
+}
+
+// backoff doubles from half a tick to eight.
+func (a *Archiver) backoff(failures int) time.Duration { return a.tick / 2 << min(failures, 4) }
+
+func (a *Archiver) ticks(n int) time.Duration { return time.Duration(n) * a.tick }
+
+// persist repeats an operation until it works. Its errors are the store's and the context's.
+func (a *Archiver) persist(ctx context.Context, op operation, try func() error) error {
+	for failures := 0; ; failures++ {
+		err := try()
+		if isFatal(err) {
+			return err
+		} else if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if a.report(op, err); err == nil {
+			return nil
+		}
+		if err := sleep(ctx, a.backoff(failures)); err != nil {
+			return err
+		}
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	t := time.NewTimer(d)
+	defer t.Stop()
+	select {
+	case <-ctx.Done():
+	case <-t.C:
+	}
+	return ctx.Err()
+}
