@@ -18,7 +18,12 @@ var version string
 // commands lists the subcommands in the order of the help text.
 func commands() []*cli.Command {
 	return []*cli.Command{
-		// One line for each command.
+		fetchCommand(),
+		convertCommand(),
+		verifyCommand(),
+		inspectCommand(),
+		catCommand(),
+		diffCommand(),
 	}
 }
 

@@ -1,0 +1,123 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v3"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/fetch"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/star"
+)
+
+func fetchCommand() *cli.Command {
+	limits := slices.DeleteFunc(config.Flags(), func(f cli.Flag) bool {
+		return f.Names()[0] != "max-repo-size" && f.Names()[0] != "min-download-speed"
+	})
+	return &cli.Command{
+		Name:      "fetch",
+		Category:  fileCategory,
+		Usage:     "download one account's repo from its PDS into a verified file",
+		ArgsUsage: "ID [OUT]",
+		Description: `ID is a handle or a DID. The file is kept only if the repo is that account's, is
+signed with its current key, and hashes to the signed root.
+
+OUT is as for convert. If it is a folder or is left out, the file is a pack named
+after the DID, such as did-plc-<id>.star-lite.zst.
+
+Examples:
+  starmirror fetch alice.example.com
+  starmirror fetch alice.example.com alice.car
+  starmirror fetch alice.example.com - --to star-lite | starmirror cat -`,
+		Flags:  slices.Concat(outputFlags(), config.IdentityFlags(), limits),
+		Action: fetchRepo,
+	}
+}
+
+func fetchRepo(ctx context.Context, cmd *cli.Command) error {
+	args, err := arguments(cmd, 1, 2)
+	if err != nil {
+		return err
+	}
+	id, err := config.ParseID(args[0])
+	if err != nil {
+		return usageErrorf("%w", err)
+	}
+	path, fallback := ".", star.Format(0)
+	if len(args) > 1 {
+		path = args[1]
+	}
+	info, err := os.Stat(path)
+	inFolder := err == nil && info.IsDir() && path != "-"
+	if inFolder {
+		fallback = star.FormatPack
+	}
+	out, err := parseOutput(cmd, path, fallback)
+	if err != nil {
+		return err
+	}
+	client, err := newFetchClient(cmd)
+	if err != nil {
+		return err
+	}
+	defer client.Upstream.Close()
+
+	account, err := client.Lookup(ctx, id)
+	if err != nil {
+		return fmt.Errorf("%s: %w", id, err)
+	}
+	if inFolder {
+		// A DID has no slash, and of its characters only the colon is unsafe in a name.
+		out.path = filepath.Join(path, strings.ReplaceAll(account.DID, ":", "-")+formatExtensions[out.format])
+	}
+	stop := showProgress(id, func() (int64, int64) { return client.Received(), -1 })
+	var details []string
+	size, err := out.write(ctx, func(w io.Writer) error {
+		err := client.Download(ctx, account, func(r *star.Reader) error {
+			err := star.Convert(w, r, out.format, out.opts)
+			details = []string{countOf(r.Count(), "record"), newHeaderJSON(r.Header()).describe(), "signature checked"}
+			return err
+		})
+		if err != nil {
+			return fmt.Errorf("%s: %w", id, err)
+		}
+		return nil
+	})
+	stop()
+	if err == nil {
+		out.report(cmd, size, details...)
+	}
+	return err
+}
+
+// newFetchClient is for commands with config.IdentityFlags.
+func newFetchClient(cmd *cli.Command) (*fetch.Client, error) {
+	cfg, err := config.Load(cmd)
+	if err != nil {
+		return nil, usageErrorf("%w", err)
+	}
+	client, err := upstream.New(upstream.Config{
+		PLC:               cfg.PLC,
+		HandleResolver:    cfg.HandleResolver,
+		AllowPrivateHosts: cfg.AllowPrivateHosts,
+		PLCRate:           cfg.PLCRate,
+		HostRate:          cfg.HostRate,
+		MinSpeed:          cfg.MinDownloadSpeed,
+		MaxRepoSize:       cfg.MaxRepoSize,
+		Version:           buildVersion(),
+	})
+	if err != nil {
+		return nil, usageErrorf("%w", err)
+	}
+	return &fetch.Client{Upstream: client, MaxSize: cfg.MaxRepoSize, Waiting: func(host string, pause time.Duration) {
+		printError(cmd.ErrWriter, fmt.Errorf("%s is busy: waiting %v", host, pause.Round(time.Second)))
+	}}, nil
+}

@@ -1,0 +1,69 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/urfave/cli/v3"
+	"golang.org/x/term"
+
+	"github.com/starmirror/starmirror/internal/repofile"
+)
+
+const fileCategory = "Repo files"
+
+const inputHelp = `An input is a path, an http(s) URL, or - for standard input. It may be a CAR,
+STAR-lite or a pack, also inside zstd or gzip, and is recognised by its content.`
+
+// An inputFile is a repo file and what to call it in messages.
+type inputFile struct {
+	*repofile.File
+	label string
+}
+
+func openInput(ctx context.Context, name string) (inputFile, error) {
+	in := inputFile{label: printable(repofile.Label(name))}
+	if name == "-" && term.IsTerminal(int(os.Stdin.Fd())) {
+		return in, usageErrorf("standard input is a terminal: name a file, or pipe one in")
+	}
+	var err error
+	in.File, err = repofile.Open(ctx, name, "starmirror/"+buildVersion())
+	return in, in.blame(err)
+}
+
+// blame names the file in an error, which may be nil.
+func (in inputFile) blame(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", in.label, err)
+}
+
+// warnOfIndex is for commands whose result does not depend on a pack's index.
+func (in inputFile) warnOfIndex(cmd *cli.Command) {
+	if err := in.IndexErr(); err != nil {
+		printError(cmd.ErrWriter, fmt.Errorf("warning: %w; all its records were read and verified without it", in.blame(err)))
+	}
+}
+
+// stdinOnce refuses arguments that would read standard input twice.
+func stdinOnce(names []string) error {
+	seen := false
+	for _, name := range names {
+		if name == "-" && seen {
+			return usageErrorf("standard input (-) can be read only once")
+		}
+		seen = seen || name == "-"
+	}
+	return nil
+}
+
+// dieOnSignal is the Before of commands that have nothing to clean up. The first
+// signal kills them, even in a read from a pipe, and a shell loop ends with them.
+func dieOnSignal(ctx context.Context, _ *cli.Command) (context.Context, error) {
+	signal.Reset(os.Interrupt, syscall.SIGTERM)
+	return ctx, ctx.Err()
+}

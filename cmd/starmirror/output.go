@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/urfave/cli/v3"
+
+	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/star"
+)
+
+const packExtension = ".star-lite.zst"
+
+var formatExtensions = map[star.Format]string{
+	star.FormatCAR:      ".car",
+	star.FormatStarLite: ".star-lite",
+	star.FormatPack:     packExtension,
+}
+
+func outputFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringFlag{Name: "to", Usage: "write `FORMAT`, whatever the name of OUT: car, star-lite or pack"},
+		&cli.IntFlag{Name: "level", Value: 3, Config: cli.IntegerConfig{Base: 10}, Usage: "compress a pack at zstd level `N`, from 1 to 22"},
+	}
+}
+
+// An outputFile is where a command writes a repo, and in which form.
+type outputFile struct {
+	path   string
+	format star.Format
+	opts   star.Options
+}
+
+// parseOutput applies outputFlags to a path. The fallback, unless it is 0, is
+// the format if neither says one.
+func parseOutput(cmd *cli.Command, path string, fallback star.Format) (outputFile, error) {
+	out := outputFile{path: path, format: fallback, opts: star.Options{Level: cmd.Int("level")}}
+	to := strings.ToLower(cmd.String("to"))
+	if to != "" {
+		out.format = 0
+	} else if path == os.DevNull {
+		out.format = star.FormatPack
+	}
+	for format, extension := range formatExtensions {
+		if to == format.String() || "."+strings.TrimPrefix(to, ".") == extension ||
+			to == "" && strings.HasSuffix(strings.ToLower(path), extension) {
+			out.format = format
+		}
+	}
+	switch {
+	case repofile.IsURL(path):
+		return out, usageErrorf("the output cannot be a URL")
+	case out.format == 0 && to != "":
+		return out, usageErrorf("--to %q: the formats are car, star-lite and pack", to)
+	case out.format == 0 && path == "-":
+		return out, usageErrorf("standard output needs a format: add --to car, --to star-lite or --to pack")
+	case out.format == 0:
+		return out, usageErrorf("%s: the name gives no format: end it in .car, .star-lite or %s, or add --to", printable(path), packExtension)
+	case out.opts.Level < 1 || out.opts.Level > 22:
+		return out, usageErrorf("--level %d: the levels are 1 to 22", out.opts.Level)
+	case cmd.IsSet("level") && out.format != star.FormatPack:
+		return out, usageErrorf("--level applies only to a pack (%s), and the output is %v", packExtension, out.format)
+	}
+	return out, nil
+}
+
+func (out outputFile) label() string {
+	if out.path == "-" {
+		return "standard output"
+	}
+	return printable(out.path)
+}
+
+// write is repofile.Write with errors that name the output, where it is the cause.
+func (out outputFile) write(ctx context.Context, fill func(io.Writer) error) (int64, error) {
+	size, err := repofile.Write(ctx, out.path, fill)
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return 0, fmt.Errorf("interrupted before %s was written", out.label())
+	case errors.Is(err, repofile.ErrTerminal):
+		return 0, usageErrorf("%s %w", out.label(), err)
+	case errors.As(err, new(*repofile.OutputError)):
+		return 0, fmt.Errorf("cannot write %s: %w", out.label(), err)
+	}
+	return size, err
+}
+
+// report says what was written, though never in the midst of it.
+func (out outputFile) report(cmd *cli.Command, size int64, details ...string) {
+	w := cmd.Writer
+	if repofile.IsStdout(out.path) {
+		w = cmd.ErrWriter
+	}
+	fmt.Fprintf(w, "%s: %v, %s, %s\n", out.label(), out.format, countOf(size, "byte"), strings.Join(details, ", "))
+}

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"os"
+	"sync"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+)
+
+const (
+	progressDelay = 400 * time.Millisecond // quick work shows no bar
+	progressTick  = 100 * time.Millisecond
+)
+
+// showProgress draws a bar of bytes on standard error, if that is a terminal,
+// until stop is called. A negative total is unknown. stop may be called twice.
+func showProgress(label string, measure func() (done, total int64)) (stop func()) {
+	if !term.IsTerminal(int(os.Stderr.Fd())) || os.Getenv("TERM") == "dumb" {
+		return func() {}
+	}
+	quit := make(chan struct{})
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		var bar *progressbar.ProgressBar
+		for wait := progressDelay; ; wait = progressTick {
+			select {
+			case <-quit:
+				if bar != nil {
+					_ = bar.Clear()
+				}
+				return
+			case <-time.After(wait):
+			}
+			done, total := measure()
+			if bar == nil {
+				bar = newProgressBar(label, total)
+			}
+			if limit := bar.GetMax64(); total > 0 {
+				// A CAR is checked after its last byte is read, and a full bar would look stuck.
+				done = min(done, limit-1)
+			}
+			_ = bar.Set64(done)
+		}
+	})
+	return sync.OnceFunc(func() {
+		close(quit)
+		wg.Wait()
+	})
+}
+
+func newProgressBar(label string, total int64) *progressbar.ProgressBar {
+	if total <= 0 {
+		total = -1
+	}
+	const room = 24 // a line that wraps cannot be redrawn
+	if runes := []rune(label); len(runes) > room {
+		label = "…" + string(runes[len(runes)-room+1:])
+	}
+	return progressbar.NewOptions64(total,
+		progressbar.OptionSetWriter(os.Stderr),
+		progressbar.OptionSetDescription(label),
+		progressbar.OptionShowBytes(true),
+		progressbar.OptionShowCount(),
+		progressbar.OptionSetPredictTime(false),
+		progressbar.OptionSetWidth(12),
+		progressbar.OptionSetSpinnerChangeInterval(0),
+	)
+}
+
+// showProgressBesideResults is for commands that print as they go. Unless that
+// is to a file, their lines may reach the terminal and run into the bar.
+func showProgressBesideResults(label string, measure func() (done, total int64)) (stop func()) {
+	if info, err := os.Stdout.Stat(); err != nil || !info.Mode().IsRegular() {
+		return func() {}
+	}
+	return showProgress(label, measure)
+}

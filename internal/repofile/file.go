@@ -1,0 +1,235 @@
+package repofile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/url"
+	"os"
+	"strings"
+	"sync/atomic"
+
+	"github.com/klauspost/compress/zstd"
+
+	"github.com/starmirror/starmirror/star"
+)
+
+// MaxRemoteSize limits a repo from a URL, after decompression. A local file has no limit.
+const MaxRemoteSize = 32 << 30
+
+// A source is where the bytes of a File come from.
+type source interface {
+	// random returns nil if the source can only be streamed.
+	random() (io.ReaderAt, error)
+	// stream reads from the start. It is called at most once.
+	stream() (io.Reader, error)
+	// size is negative while it is not known. Any goroutine may ask.
+	size() int64
+	close()
+}
+
+// A File is a repo file in any format. Its errors leave it to the caller to name it.
+type File struct {
+	src      source
+	opts     star.Options
+	read     atomic.Int64
+	reader   *star.Reader
+	indexErr error
+}
+
+// IsURL reports whether name is an http or https URL.
+func IsURL(name string) bool {
+	scheme, _, found := strings.Cut(name, "://")
+	return found && (strings.EqualFold(scheme, "http") || strings.EqualFold(scheme, "https"))
+}
+
+// Label returns what to call an input in messages. It hides a URL's password.
+func Label(name string) string {
+	if name == "-" {
+		return "standard input"
+	}
+	if u, err := url.Parse(name); err == nil && IsURL(name) {
+		return u.Redacted()
+	}
+	return name
+}
+
+// Open opens a path, a URL or "-". The context and userAgent apply to HTTP requests.
+func Open(ctx context.Context, name, userAgent string) (*File, error) {
+	if IsURL(name) {
+		return &File{src: newRemote(ctx, name, userAgent), opts: star.Options{MaxSize: MaxRemoteSize}}, nil
+	}
+	src, err := openLocal(name)
+	if err != nil {
+		return nil, err
+	}
+	return &File{src: src}, nil
+}
+
+// Close frees the file and its Reader.
+func (f *File) Close() {
+	if f.reader != nil {
+		_ = f.reader.Close()
+	}
+	f.src.close()
+}
+
+// Progress returns the bytes read so far and the file's size, which is negative
+// if unknown. Any goroutine may call it.
+func (f *File) Progress() (read, size int64) { return f.read.Load(), f.src.size() }
+
+// Pack opens the file through its index. It returns nil and no error if the
+// file must be streamed: it is no pack, allows no random access, or has a bad
+// index, which [File.IndexErr] then reports.
+func (f *File) Pack() (*star.Pack, error) {
+	at, err := f.src.random()
+	if at == nil || err != nil {
+		return nil, err
+	}
+	counted := &countedAt{r: at, read: &f.read}
+	pack, err := star.OpenPack(counted, f.src.size())
+	if failed := counted.failed.Load(); failed != nil {
+		return nil, *failed
+	}
+	switch {
+	case errors.Is(err, star.ErrBadIndex) && !compressedTwice(at, f.src.size()):
+		f.indexErr = err
+		return nil, nil
+	case err != nil:
+		return nil, nil // if anything is wrong, the stream will say what and where
+	case f.opts.MaxSize > 0 && pack.PlainSize() > f.opts.MaxSize:
+		return nil, fmt.Errorf("%w: the limit for a URL is %d GiB", star.ErrTooLarge, MaxRemoteSize>>30)
+	}
+	return pack, nil
+}
+
+// compressedTwice recognises a pack inside zstd. As a pack doesn't shrink, its
+// trailer may be stored as it is, and then seems to end the outer file.
+func compressedTwice(at io.ReaderAt, size int64) bool {
+	d, err := zstd.NewReader(io.NewSectionReader(at, 0, size), zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(128<<20))
+	if err != nil {
+		return false
+	}
+	defer d.Close()
+	var magic [4]byte
+	_, err = io.ReadFull(d, magic[:])
+	return err == nil && string(magic[:]) == "\x28\xb5\x2f\xfd"
+}
+
+// Reader streams the file from its start. It may be called once, also after Pack.
+func (f *File) Reader() (*star.Reader, error) {
+	r, err := f.stream()
+	if err != nil {
+		return nil, err
+	}
+	f.reader, err = star.Open(r, f.opts)
+	return f.reader, err
+}
+
+// Slice verifies the file as a part of a repo, in place of Reader.
+func (f *File) Slice() (*star.Slice, error) {
+	r, err := f.stream()
+	if err != nil {
+		return nil, err
+	}
+	return star.VerifySlice(r, f.opts)
+}
+
+func (f *File) stream() (io.Reader, error) {
+	r, err := f.src.stream()
+	f.read.Store(0)
+	return &counted{r, &f.read}, err
+}
+
+// IndexErr returns a star.ErrBadIndex if the file is a pack whose index is
+// damaged. Ask once its Reader has reached the end.
+func (f *File) IndexErr() error {
+	switch {
+	case f.reader != nil && f.reader.Format() != star.FormatPack:
+		return nil
+	case f.reader == nil || f.indexErr != nil:
+		return f.indexErr
+	}
+	return f.reader.IndexErr()
+}
+
+type counted struct {
+	r    io.Reader
+	read *atomic.Int64
+}
+
+func (c *counted) Read(p []byte) (int, error) {
+	n, err := c.r.Read(p)
+	c.read.Add(int64(n))
+	return n, withoutPath(err)
+}
+
+// A countedAt also keeps a failure to read, which must not pass for a fault in the format.
+type countedAt struct {
+	r      io.ReaderAt
+	read   *atomic.Int64
+	failed atomic.Pointer[error]
+}
+
+func (c *countedAt) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := c.r.ReadAt(p, offset)
+	c.read.Add(int64(n))
+	if err = withoutPath(err); err != nil && !errors.Is(err, io.EOF) {
+		c.failed.Store(&err)
+	}
+	return n, err
+}
+
+// withoutPath drops a name that the caller adds, or that of a temporary file.
+func withoutPath(err error) error {
+	if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
+		return pathErr.Err
+	}
+	return err
+}
+
+// A local source is a file, a pipe or a device.
+type local struct {
+	file   *os.File
+	length int64 // negative unless it is a regular file at its start
+}
+
+func openLocal(name string) (*local, error) {
+	l := &local{file: os.Stdin, length: -1}
+	var err error
+	if name != "-" {
+		if l.file, err = os.Open(name); err != nil {
+			return nil, withoutPath(err)
+		}
+	}
+	info, err := l.file.Stat()
+	if err == nil && info.IsDir() {
+		err = errors.New("is a folder, not a repo file")
+	}
+	if err != nil {
+		l.close()
+		return nil, withoutPath(err)
+	}
+	if at, err := l.file.Seek(0, io.SeekCurrent); err == nil && at == 0 && info.Mode().IsRegular() {
+		l.length = info.Size()
+	}
+	return l, nil
+}
+
+func (l *local) random() (io.ReaderAt, error) {
+	if l.length <= 0 {
+		return nil, nil
+	}
+	return l.file, nil
+}
+
+func (l *local) stream() (io.Reader, error) { return l.file, nil }
+func (l *local) size() int64                { return l.length }
+
+func (l *local) close() {
+	if l.file != os.Stdin {
+		_ = l.file.Close()
+	}
+}
