@@ -1,0 +1,91 @@
+package server
+
+import (
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+type repoInfo struct {
+	DID     string `json:"did"`
+	Active  bool   `json:"active"`
+	Status  string `json:"status,omitempty"`
+	PDS     string `json:"pds,omitempty"`
+	Archive struct {
+		Available bool     `json:"available"`
+		Records   *int64   `json:"records,omitempty"` // a pointer, so that 0 is written
+		Formats   []string `json:"formats,omitempty"`
+	} `json:"archive"`
+	SyncState struct {
+		State string `json:"state"`
+		Rev   string `json:"rev,omitempty"`
+	} `json:"syncState"`
+}
+
+func (s *Server) getRepoInfo(c *call) error {
+	head, err := s.locate(c, c.query.required("did", asDID))
+	if err != nil {
+		return err
+	}
+	st := s.cfg.Mirror.Standing(&head)
+	if hidden(st) {
+		return repoNotFound(head.DID)
+	}
+	info := repoInfo{DID: head.DID, Active: st.Status == "", Status: st.Status, PDS: head.Host}
+	info.SyncState.State = syncState(&head, st)
+	if st.Served() {
+		info.Archive.Available = true
+		info.Archive.Records = &head.Records
+		info.Archive.Formats = []string{"car", "star-lite"}
+		info.SyncState.Rev = head.Rev
+	}
+	return c.reply(info)
+}
+
+func syncState(h *store.Head, st mirror.Standing) string {
+	switch {
+	case st.Status != "":
+		return "inactive"
+	case h.Invalid != "":
+		return "invalid"
+	case h.Corrupt || h.Slot != 0 && len(h.Open) > 0:
+		return "repairing"
+	case st.Waiting != "":
+		return "pending"
+	}
+	return "synchronized"
+}
+
+// stats is the reply of getStats. The counts are in maps so that shards add up key by key.
+type stats struct {
+	ByStatus map[string]int64 `json:"reposByAccountStatus"`
+	ByState  map[string]int64 `json:"reposBySyncState"`
+	Records  int64            `json:"records"`
+	Bytes    int64            `json:"bytes"`
+}
+
+func (s *Server) getStats(c *call) error {
+	t := s.cfg.Mirror.Stats().Repos
+	sum := stats{
+		ByStatus: map[string]int64{
+			"active":      t.Synchronized + t.Repairing + t.Pending + t.Invalid,
+			"deactivated": t.Deactivated, "suspended": t.Suspended, "takendown": t.Takendown, "deleted": t.Deleted, "inactive": t.Inactive,
+		},
+		ByState: map[string]int64{"synchronized": t.Synchronized, "repairing": t.Repairing, "pending": t.Pending, "invalid": t.Invalid},
+		Records: t.Records, Bytes: t.Bytes,
+	}
+	parts, err := askPeers(s, c, func(part *stats) bool { return part.ByStatus != nil })
+	if err != nil {
+		return err
+	}
+	for _, part := range parts {
+		for status := range sum.ByStatus {
+			sum.ByStatus[status] += part.ByStatus[status]
+		}
+		for state := range sum.ByState {
+			sum.ByState[state] += part.ByState[state]
+		}
+		sum.Records += part.Records
+		sum.Bytes += part.Bytes
+	}
+	return c.reply(sum)
+}

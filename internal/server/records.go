@@ -1,0 +1,170 @@
+package server
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/recordjson"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/mst"
+	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/store"
+)
+
+const (
+	// A page of listRecords ends early once it has this much JSON.
+	maxPageBytes   = 2 << 20
+	maxCollections = 10_000
+)
+
+type record struct {
+	URI   string          `json:"uri"`
+	CID   string          `json:"cid"`
+	Value json.RawMessage `json:"value"`
+}
+
+func recordOf(did, path string, data []byte) (record, error) {
+	value, err := recordjson.Marshal(data)
+	return record{"at://" + did + "/" + path, mst.Sum(data).String(), value}, err
+}
+
+// findByID is find for a DID or a handle.
+func (s *Server) findByID(c *call, id string) (store.Head, error) {
+	if c.query.err != nil {
+		return store.Head{}, c.query.err
+	}
+	did, err := s.cfg.Lookups.DID(c.ctx, s.cfg.Store, id)
+	switch {
+	case errors.Is(err, upstream.ErrUnknownHandle):
+		return store.Head{}, repoNotFound(id)
+	case err != nil:
+		return store.Head{}, s.lookupFailed(id, err)
+	}
+	return s.find(c, did)
+}
+
+// lookupFailed keeps the cause from the visitor, as it may name the operator's own servers.
+func (s *Server) lookupFailed(id string, err error) error {
+	if errors.Is(err, ErrTooManyLookups) {
+		return tooMany(err.Error(), time.Second)
+	}
+	s.log.Debug("a visitor's look-up failed", zap.String("id", id), zap.Error(err))
+	if isGone(err) {
+		return invalid(id + " no longer resolves")
+	}
+	e := unavailable("UpstreamFailure", id+" cannot be resolved at the moment")
+	e.retryAfter = failureLife
+	return e
+}
+
+func (s *Server) getRecord(c *call) error {
+	id, path, cid := c.query.required("repo", asIdentifier), c.query.path(), c.query.optional("cid", asCID)
+	head, err := s.findByID(c, id)
+	if err != nil {
+		return err
+	}
+	return s.fromView(c, head.DID, s.queries, func(t *transfer, view *store.View) error {
+		data, err := view.Get([]byte(path))
+		if err != nil {
+			return err
+		}
+		if data == nil || cid != "" && cid != mst.Sum(data).String() {
+			return refuse(http.StatusBadRequest, "RecordNotFound", "Could not locate record: at://"+head.DID+"/"+path)
+		}
+		r, err := recordOf(head.DID, path, data)
+		if err != nil {
+			return refuse(http.StatusUnprocessableEntity, "InvalidRecord", "the record has no JSON form; com.atproto.sync.getRecord gives its bytes")
+		}
+		return t.reply(r)
+	})
+}
+
+var errPageFull = errors.New("the page is full")
+
+func (s *Server) listRecords(c *call) error {
+	id, prefix := c.query.required("repo", asIdentifier), c.query.required("collection", asNSID)+"/"
+	limit, cursor := c.query.limit(50, 100), c.query.optional("cursor", asCursor)
+	ascending := c.query.optional("reverse", asBoolean) == "true"
+	head, err := s.findByID(c, id)
+	if err != nil {
+		return err
+	}
+	from, to := star.PrefixRange(prefix)
+	switch {
+	case cursor == "":
+	case ascending:
+		from = []byte(prefix + cursor + "\x00")
+	default:
+		to = []byte(prefix + cursor)
+	}
+	return s.fromView(c, head.DID, s.queries, func(t *transfer, view *store.View) error {
+		scan := view.ScanReverse
+		if ascending {
+			scan = view.Scan
+		}
+		var page struct {
+			Records []record `json:"records"`
+			Cursor  string   `json:"cursor,omitempty"`
+		}
+		page.Records = []record{}
+		seen, size := 0, 0
+		err := scan(from, to, func(path, data []byte) error {
+			if err := t.work(len(data)); err != nil {
+				return err
+			}
+			// A record without a JSON form is passed over, so that it hides no others.
+			r, err := recordOf(head.DID, string(path), data)
+			if err == nil {
+				page.Records = append(page.Records, r)
+			}
+			page.Cursor = string(path[len(prefix):])
+			seen++
+			if size += max(len(data), len(r.Value)); len(page.Records) == limit || size >= maxPageBytes || seen == maxScanned {
+				return errPageFull
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, errPageFull) {
+			return err
+		}
+		return t.reply(page)
+	})
+}
+
+func (s *Server) describeRepo(c *call) error {
+	head, err := s.findByID(c, c.query.required("repo", asIdentifier))
+	if err != nil {
+		return err
+	}
+	// The network is asked first, so that no slot or snapshot waits for it.
+	doc, err := s.cfg.Lookups.Document(c.ctx, &head)
+	if err != nil {
+		return s.lookupFailed(head.DID, err)
+	}
+	var pointsTo string
+	if doc.Handle != "" {
+		if pointsTo, err = s.cfg.Lookups.pointsTo(c.ctx, doc.Handle); errors.Is(err, ErrTooManyLookups) {
+			return s.lookupFailed(doc.Handle, err)
+		}
+	}
+	return s.fromView(c, head.DID, s.queries, func(t *transfer, view *store.View) error {
+		collections, err := view.Collections(maxCollections)
+		if err != nil {
+			return err
+		}
+		slices.Sort(collections) // the store has a.b.c.d/ before a.b.c/
+		return t.reply(struct {
+			Handle          string          `json:"handle"`
+			DID             string          `json:"did"`
+			DIDDoc          json.RawMessage `json:"didDoc"`
+			Collections     []string        `json:"collections"`
+			HandleIsCorrect bool            `json:"handleIsCorrect"`
+		}{cmp.Or(doc.Handle, "handle.invalid"), head.DID, doc.JSON, append([]string{}, collections...), pointsTo == head.DID})
+	})
+}

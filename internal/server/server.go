@@ -1,0 +1,280 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"net/url"
+	"runtime"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/zap"
+	"golang.org/x/time/rate"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Config sets up a Server. Store, Mirror, Settings and one of Lookups and Upstream are required.
+type Config struct {
+	Store    *store.Store
+	Mirror   *mirror.Mirror
+	Upstream *upstream.Client
+	// Lookups is made from Upstream if it is nil.
+	Lookups  *Lookups
+	Settings config.Config
+	// Packs is nil if archives are off.
+	Packs Packs
+	// Page, if set, gets every path outside /xrpc/ and /archives/.
+	Page http.Handler
+	// TempDir takes what large exports spill.
+	TempDir string
+	Version string
+	Logger  *zap.Logger
+	Metrics prometheus.Registerer
+}
+
+// A Server is the handler of the public address.
+type Server struct {
+	cfg     Config
+	log     *zap.Logger
+	metrics *metrics
+	clients *clients
+	peers   *http.Client
+	peerLog rate.Sometimes
+	timing  timing
+
+	// Lookups of single records have slots of their own, so that they never queue behind downloads.
+	exports, queries *slots
+	turns            turns
+
+	// mu orders Close with the start of each request.
+	mu      sync.RWMutex
+	open    context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// timing holds the waits that tests shorten.
+type timing struct {
+	slotWait time.Duration // how long a request waits for a slot
+	stall    time.Duration // a reader blocked for this long loses its slot to one that waits
+	patience time.Duration // the most that a reader may fall behind minSpeed
+	recheck  time.Duration // between looks at the account's status during a reply
+}
+
+const (
+	minQuerySlots = 64
+	// shortIO bounds the writing of a small reply, and the reading of a request.
+	shortIO = 15 * time.Second
+)
+
+// New returns a Server.
+func New(cfg Config) *Server {
+	if cfg.Logger == nil {
+		cfg.Logger = zap.NewNop()
+	}
+	if cfg.Lookups == nil {
+		cfg.Lookups = NewLookups(cfg.Upstream)
+	}
+	cfg.Lookups.keepWithin(cfg.Settings.PLCRate)
+	s := &Server{
+		cfg: cfg, log: cfg.Logger, clients: newClients(cfg.Settings), peers: newPeerClient(),
+		peerLog: rate.Sometimes{Interval: 10 * time.Second},
+		timing:  timing{slotWait: 5 * time.Second, stall: 2 * time.Second, patience: 20 * time.Second, recheck: time.Second},
+		exports: newSlots(cfg.Settings.MaxExports),
+		queries: newSlots(max(minQuerySlots, 2*cfg.Settings.MaxExports)),
+		turns:   make(turns, max(1, runtime.GOMAXPROCS(0)*3/4)),
+	}
+	s.open, s.stop = context.WithCancel(context.Background())
+	s.metrics = newMetrics(cfg.Metrics, s.exports)
+	return s
+}
+
+// HTTPServer returns an http.Server for h with limits that suit the open internet.
+func HTTPServer(h http.Handler, log *zap.Logger) *http.Server {
+	// The level is a valid one. What net/http logs is mostly the faults of clients.
+	errorLog, _ := zap.NewStdLogAt(log, zap.WarnLevel)
+	return &http.Server{
+		Handler:           h,
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       time.Minute,
+		MaxHeaderBytes:    32 << 10,
+		ErrorLog:          errorLog,
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			limitUnsent(conn)
+			return ctx
+		},
+	}
+}
+
+// Close ends the replies under way and waits for them, so that the store can be
+// closed. Later requests get 503. Close the http.Server first.
+func (s *Server) Close() {
+	s.mu.Lock()
+	s.stop()
+	s.mu.Unlock()
+	s.running.Wait()
+	s.peers.CloseIdleConnections()
+}
+
+func (s *Server) enter() bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.open.Err() != nil {
+		return false
+	}
+	s.running.Add(1)
+	return true
+}
+
+// A handler returns an error only if it has sent nothing.
+type handler func(*Server, *call) error
+
+// Route names are metric labels, so they come from here and never from a request.
+const (
+	routeGetRepo  = "com.atproto.sync.getRepo"
+	routeHealth   = "_health"
+	routeArchives = "archives"
+	routePage     = "page"
+	routeUnknown  = "unknown"
+)
+
+func route(path string) (name string, h handler) {
+	if strings.HasPrefix(path, archivesPath) {
+		return routeArchives, (*Server).getArchive
+	}
+	method, ok := strings.CutPrefix(path, "/xrpc/")
+	if !ok {
+		return routePage, (*Server).page
+	}
+	switch method {
+	case routeHealth:
+		return method, (*Server).health
+	case routeGetRepo:
+		return method, (*Server).getRepo
+	case "com.atproto.sync.getRecord":
+		return method, (*Server).getProof
+	case "com.atproto.sync.getLatestCommit":
+		return method, (*Server).getLatestCommit
+	case "com.atproto.sync.getRepoStatus":
+		return method, (*Server).getRepoStatus
+	case "com.atproto.sync.listRepos":
+		return method, (*Server).listRepos
+	case "com.atproto.sync.listReposByCollection":
+		return method, (*Server).listReposByCollection
+	case "com.atproto.repo.getRecord":
+		return method, (*Server).getRecord
+	case "com.atproto.repo.listRecords":
+		return method, (*Server).listRecords
+	case "com.atproto.repo.describeRepo":
+		return method, (*Server).describeRepo
+	case "blue.microcosm.hubble.getRepoInfo":
+		return method, (*Server).getRepoInfo
+	case "blue.microcosm.hubble.getStats":
+		return method, (*Server).getStats
+	}
+	return routeUnknown, func(*Server, *call) error {
+		return refuse(http.StatusNotImplemented, "MethodNotImplemented", "this mirror does not offer that method")
+	}
+}
+
+// ServeHTTP answers one request.
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	name, handle := route(r.URL.Path)
+	who := s.clients.identify(r)
+	ctx, cancel := context.WithCancelCause(context.WithValue(r.Context(), clientKey{}, who))
+	defer cancel(nil)
+	c := &call{
+		w: &recorder{ResponseWriter: w}, r: r.WithContext(ctx), ctx: ctx, cancel: cancel, control: http.NewResponseController(w),
+		route: name, client: who, coding: chooseCoding(r.Header),
+	}
+	defer s.metrics.observe(c, time.Now())
+
+	// Only a ResponseWriter without a connection has no deadlines.
+	_ = c.control.SetWriteDeadline(time.Now().Add(2 * shortIO))
+	if r.ContentLength != 0 {
+		_ = c.control.SetReadDeadline(time.Now().Add(shortIO))
+	}
+	var err error = errStopping
+	if s.enter() {
+		defer s.running.Done()
+		defer context.AfterFunc(s.open, func() { cancel(errStopping) })()
+		err = s.dispatch(c, handle)
+	}
+	if err != nil {
+		s.fail(c, err)
+	}
+	c.finished = true
+}
+
+func (s *Server) dispatch(c *call, handle handler) error {
+	h := c.w.Header()
+	if c.route != routePage {
+		h.Set("Access-Control-Allow-Origin", "*")
+		h.Set("Access-Control-Expose-Headers", "*")
+		h.Set("X-Content-Type-Options", "nosniff")
+		// A cache must ask each time, or it would go on serving a withdrawn account.
+		h.Set("Cache-Control", "no-cache")
+		if s.cfg.Settings.Shard.Count > 1 {
+			h.Set(shardHeader, s.shardName(s.cfg.Settings.Shard.Index))
+		}
+	}
+	if c.route != routeHealth {
+		if err := s.clients.admit(c.client); err != nil {
+			return err
+		}
+	}
+	if c.route == routePage {
+		return handle(s, c)
+	}
+	const methods = "GET, HEAD, OPTIONS"
+	switch c.r.Method {
+	case http.MethodGet, http.MethodHead:
+	case http.MethodOptions:
+		h.Set("Access-Control-Allow-Methods", methods)
+		h.Set("Access-Control-Allow-Headers", "*, Authorization") // the wildcard leaves that one out
+		h.Set("Access-Control-Max-Age", "86400")
+		c.w.WriteHeader(http.StatusNoContent)
+		return nil
+	default:
+		if c.route != routeUnknown {
+			h.Set("Allow", methods)
+			return refuse(http.StatusMethodNotAllowed, "InvalidRequest", "this mirror is read-only: use GET")
+		}
+	}
+	var err error
+	if c.query.Values, err = url.ParseQuery(c.r.URL.RawQuery); err != nil {
+		return invalid("the query string is malformed")
+	}
+	if err := s.checkShard(c); err != nil {
+		return err
+	}
+	if err = handle(s, c); errors.Is(err, errRedirected) {
+		return nil
+	}
+	return err
+}
+
+func (s *Server) page(c *call) error {
+	if s.cfg.Page == nil {
+		return refuse(http.StatusNotFound, "NotFound", "the API is under /xrpc/")
+	}
+	s.cfg.Page.ServeHTTP(c.w, c.r)
+	return nil
+}
+
+func (s *Server) health(c *call) error {
+	if s.cfg.Store.Err() != nil {
+		return unavailable("StoreFailed", "the mirror's store has failed")
+	}
+	return c.reply(struct {
+		Version string `json:"version"`
+	}{s.cfg.Version})
+}

@@ -1,0 +1,249 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/mst"
+	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/store"
+)
+
+const (
+	// minSpeed is the bytes a second that a reader must keep up.
+	minSpeed = 16 << 10
+	// pieceSize is the most that is written under one deadline, or compressed in one go.
+	pieceSize = 96 << 10
+	// turnSize is the bytes of records that are read in one turn, about a millisecond's work.
+	turnSize = 256 << 10
+)
+
+// A transfer is a reply that holds a slot. It is the io.Writer of the body.
+type transfer struct {
+	*call
+	s    *Server
+	slot *slot
+
+	hasTurn  bool
+	worked   int // bytes read in this turn
+	patience time.Duration
+	stalled  bool    // the patience ran out
+	enc      encoder // nil for a plain body
+
+	// deadline orders a write's deadline with the interruption of that write.
+	deadline sync.Mutex
+}
+
+// transfer runs send in a slot, and stops it if the repo ceases to be served.
+func (s *Server) transfer(c *call, did string, kind *slots, send func(*transfer) error) error {
+	slot, err := kind.acquire(c, s.timing)
+	if err != nil {
+		return err
+	}
+	defer kind.release(slot)
+	t := &transfer{call: c, s: s, slot: slot, patience: s.timing.patience}
+	defer t.rest()
+
+	var watcher sync.WaitGroup
+	done := make(chan struct{})
+	watcher.Go(func() { t.watch(did, done) })
+	defer watcher.Wait()
+	defer close(done)
+
+	err = send(t)
+	if t.enc != nil {
+		// After a failure the stream stays unfinished, so that no decoder takes it for whole.
+		if err == nil {
+			err = t.enc.Close()
+		}
+		t.coding.free(t.enc)
+	}
+	if err != nil && (t.stalled || errors.Is(context.Cause(c.ctx), errStalled)) {
+		s.metrics.stalled.Inc()
+	}
+	return err
+}
+
+// fromView is transfer for a reply that is made from one snapshot of a repo.
+func (s *Server) fromView(c *call, did string, kind *slots, send func(*transfer, *store.View) error) error {
+	return s.transfer(c, did, kind, func(t *transfer) error {
+		if err := t.compute(); err != nil {
+			return err
+		}
+		view, err := s.cfg.Store.View(did)
+		if err != nil {
+			return err
+		}
+		defer view.Close()
+		if err := s.gate(&view.Head); err != nil {
+			return err
+		}
+		if err = send(t, view); !isCorrupt(err) {
+			return err
+		}
+		t.rest()
+		s.log.Error("a stored repo is damaged", zap.String("did", did), zap.Error(err))
+		if err := s.cfg.Mirror.ReportCorrupt(&view.Head, err); err != nil {
+			return err
+		}
+		return unavailable(notReady, "the mirror's copy is damaged, and is being replaced")
+	})
+}
+
+var errBadCommit = errors.New("the stored commit is damaged")
+
+// isCorrupt reports whether err shows that the store no longer holds what was verified.
+func isCorrupt(err error) bool {
+	signs := []error{star.ErrRootMismatch, star.ErrTooLarge, mst.ErrNotCanonical, mst.ErrUnsupportedLink, mst.ErrTooWide, errBadCommit}
+	return err != nil && (store.IsDamage(err) || slices.ContainsFunc(signs, func(sign error) bool { return errors.Is(err, sign) }))
+}
+
+// watch ends the call when the repo is withdrawn, and frees a blocked write when the call ends.
+func (t *transfer) watch(did string, done <-chan struct{}) {
+	for tick := time.Tick(t.s.timing.recheck); ; {
+		select {
+		case <-done:
+			return
+		case <-tick:
+			if _, err := t.s.servedHead(did); err != nil {
+				t.cancel(err)
+			}
+		case <-t.ctx.Done():
+			t.deadline.Lock()
+			defer t.deadline.Unlock()
+			if t.slot.blockedAt.Load() != nil {
+				_ = t.control.SetWriteDeadline(time.Now())
+			}
+			return
+		}
+	}
+}
+
+// compute waits for a turn, unless the transfer has one.
+func (t *transfer) compute() error {
+	if t.hasTurn {
+		return nil
+	}
+	if err := context.Cause(t.ctx); err != nil {
+		return err
+	}
+	err := t.s.turns.take(t.ctx)
+	t.hasTurn, t.worked = err == nil, 0
+	return err
+}
+
+func (t *transfer) rest() {
+	if t.hasTurn {
+		t.hasTurn = false
+		t.s.turns.give()
+	}
+}
+
+// work accounts for n bytes about to be processed, and lets others go first after each turn's worth.
+func (t *transfer) work(n int) error {
+	if t.worked += n; t.worked > turnSize {
+		t.rest()
+	}
+	return t.compute()
+}
+
+// compress has the body written in the coding that the client asked for.
+func (t *transfer) compress() {
+	if t.coding != identity {
+		t.enc = t.coding.encoder(writerFunc(t.writeRaw))
+	}
+}
+
+type writerFunc func([]byte) (int, error)
+
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
+
+func (t *transfer) Write(p []byte) (n int, err error) {
+	for piece := range slices.Chunk(p, pieceSize) {
+		if t.enc == nil {
+			_, err = t.writeRaw(piece)
+		} else if err = t.work(len(piece)); err == nil {
+			_, err = t.enc.Write(piece)
+		}
+		if err != nil {
+			return n, err
+		}
+		n += len(piece)
+	}
+	return n, nil
+}
+
+// writeRaw writes to the socket without a turn. Time spent blocked uses up the
+// reader's patience, and bytes taken earn it back at minSpeed.
+func (t *transfer) writeRaw(p []byte) (int, error) {
+	t.rest()
+	start := time.Now()
+	allowed := t.patience + time.Duration(len(p))*time.Second/minSpeed
+
+	t.deadline.Lock()
+	if err := context.Cause(t.ctx); err != nil {
+		t.deadline.Unlock()
+		return 0, err
+	}
+	t.slot.blockedAt.Store(&start)
+	_ = t.control.SetWriteDeadline(start.Add(allowed))
+	t.deadline.Unlock()
+
+	n, err := t.w.Write(p)
+	t.slot.blockedAt.Store(nil)
+	t.patience = min(allowed-time.Since(start), t.s.timing.patience)
+	if errors.Is(err, os.ErrDeadlineExceeded) && t.patience <= 0 {
+		t.stalled = true
+	}
+	if err != nil {
+		t.cancel(err)
+	}
+	return n, err
+}
+
+// reply sends a JSON reply that may be large.
+func (t *transfer) reply(value any) error {
+	body, err := marshal(value)
+	if err != nil {
+		return err
+	}
+	if t.startJSON(len(body)) != identity {
+		t.compress()
+	}
+	_, err = t.Write(body)
+	return err
+}
+
+// repo returns the view for export. Reading its records takes turns.
+func (t *transfer) repo(view *store.View) (*star.Repo, error) {
+	repo, err := view.Repo()
+	if err != nil {
+		if _, bad := commit.Parse(view.Head.Commit); bad != nil {
+			err = errors.Join(errBadCommit, bad)
+		}
+		return nil, err
+	}
+	repo.Source = pacedSource{t, view}
+	return repo, nil
+}
+
+type pacedSource struct {
+	t    *transfer
+	view *store.View
+}
+
+func (s pacedSource) Scan(from, to []byte, visit func(key, record []byte) error) error {
+	return s.view.Scan(from, to, func(key, record []byte) error {
+		if err := s.t.work(len(key) + len(record)); err != nil {
+			return err
+		}
+		return visit(key, record)
+	})
+}
