@@ -32,19 +32,24 @@ func cpuTime() time.Duration {
 	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
 }
 
-// measure runs a job, and reports its CPU time and the process's peak memory.
+func peakMiB() float64 {
+	_, peak, _ := strings.Cut(string(must(os.ReadFile("/proc/self/status"))), "VmHWM:")
+	return must(strconv.ParseFloat(strings.Fields(peak)[0], 64)) / 1024
+}
+
+// measure runs a job, and reports its CPU time and how far it raised resident
+// memory above what the process held before, which includes the generator's leavings.
 func measure(b *testing.B, job func()) {
 	debug.FreeOSMemory()
 	debug.FreeOSMemory() // pools are emptied by the second collection
 	check(os.WriteFile("/proc/self/clear_refs", []byte("5"), 0))
 	b.ReportAllocs()
-	start := cpuTime()
+	start, before := cpuTime(), peakMiB()
 	for b.Loop() {
 		job()
 	}
 	b.ReportMetric((cpuTime()-start).Seconds()*1000/float64(b.N), "cpu-ms/op")
-	_, peak, _ := strings.Cut(string(must(os.ReadFile("/proc/self/status"))), "VmHWM:")
-	b.ReportMetric(must(strconv.ParseFloat(strings.Fields(peak)[0], 64))/1024, "peak-MiB")
+	b.ReportMetric(peakMiB()-before, "added-MiB")
 }
 
 func convertFile(in, out string, format star.Format) {
@@ -133,7 +138,6 @@ func BenchmarkLarge(b *testing.B) {
 	b.Run("Source", func(b *testing.B) { benchFromSource(b, p, pack) })
 }
 
-// benchFromSource holds the repo in memory, which its peaks include.
 func benchFromSource(b *testing.B, p *star.Pack, pack string) {
 	repo, src := loadRepo(p)
 	job := func(name string, do func()) { b.Run(name, func(b *testing.B) { measure(b, do) }) }
