@@ -1,0 +1,69 @@
+package page
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+const (
+	// The home page shows up to sampleSize served repos, from among the first sampleScan.
+	sampleSize = 8
+	sampleScan = 64
+	// liveLag is the most lag that is still called live.
+	liveLag = time.Minute
+)
+
+type homePage struct {
+	Stats  mirror.Stats
+	Repos  int64
+	Live   bool
+	All    bool
+	Relay  string
+	Shard  config.Shard
+	Base   string
+	Sample []repoLink
+}
+
+type repoLink struct {
+	DID, Handle, URL string
+	Records          int64
+}
+
+func (s *site) home(w http.ResponseWriter, r *http.Request) error {
+	if query := r.URL.Query(); query.Get("id") != "" {
+		did, err := s.resolve(r.Context(), query.Get("id"))
+		if err != nil {
+			return err
+		}
+		return redirect(s.peerOf(did) + repoURL(did))
+	}
+
+	stats := s.Mirror.Stats()
+	page := homePage{
+		Stats: stats, Repos: stats.Repos.Synchronized + stats.Repos.Repairing,
+		Live: stats.Stream.Connected && stats.Lag < liveLag,
+		All:  s.Settings.All, Relay: s.Settings.Relay, Shard: s.Settings.Shard, Base: "http://" + r.Host,
+	}
+	if r.TLS != nil || r.Header.Get("X-Forwarded-Proto") == "https" {
+		page.Base = "https://" + r.Host
+	}
+	set := store.Followed
+	if s.Settings.All {
+		set = store.All
+	}
+	heads, _, err := s.Store.Heads(set, "", sampleScan)
+	if err != nil {
+		return err
+	}
+	for _, h := range heads {
+		if len(page.Sample) < sampleSize && s.Mirror.Standing(&h).Served() {
+			page.Sample = append(page.Sample, repoLink{h.DID, h.Handle, repoURL(h.DID), h.Records})
+		}
+	}
+	render(s, w, http.StatusOK, "home.html", frame{Home: true}, page)
+	return nil
+}

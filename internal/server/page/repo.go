@@ -1,0 +1,149 @@
+package page
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/bluesky-social/indigo/atproto/syntax"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/shard"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+const (
+	maxCollections = 500
+	// handleWait is how long a repo's page waits to confirm its handle.
+	handleWait = 2 * time.Second
+)
+
+// resolve returns the DID for whatever a visitor typed. Only a handle costs a look-up.
+func (s *site) resolve(ctx context.Context, text string) (string, error) {
+	id, err := config.ParseID(text)
+	if err != nil {
+		return "", &problem{http.StatusBadRequest, "That is not a DID or a handle", err.Error() + "."}
+	}
+	if strings.HasPrefix(id, "did:") {
+		return id, nil
+	}
+	did, _, err := s.Lookups.Lookup(ctx, id)
+	switch {
+	case errors.Is(err, upstream.ErrUnknownHandle):
+		return "", &problem{http.StatusNotFound, "No such handle", "No account has the handle " + id + "."}
+	case err != nil:
+		// The cause may name addresses that are the operator's business.
+		return "", &problem{http.StatusServiceUnavailable, "Cannot look up the handle", "The mirror could not resolve " + id + " just now. Try again in a moment, or enter the DID."}
+	}
+	return did, nil
+}
+
+// peerOf returns the URL of the node that owns a DID, or "" if that is this one or unknown.
+func (s *site) peerOf(did string) string {
+	own, peers := s.Settings.Shard, s.Settings.Peers
+	if own.Count < 2 || len(peers) != own.Count || shard.Of(did, own.Count) == own.Index {
+		return ""
+	}
+	return peers[shard.Of(did, own.Count)]
+}
+
+// withRepo calls read with a view of the request's repo, if that may be served.
+// The view is closed before anything is sent, so a slow visitor holds no snapshot.
+func (s *site) withRepo(r *http.Request, read func(*store.View) error) error {
+	did, err := s.resolve(r.Context(), r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	if peer := s.peerOf(did); peer != "" {
+		return redirect(peer + r.URL.RequestURI())
+	}
+	view, err := s.Store.View(did)
+	if err != nil {
+		return err
+	}
+	defer view.Close()
+	if standing := s.Mirror.Standing(&view.Head); !standing.Served() {
+		return withheld(did, standing)
+	}
+	err = read(view)
+	if store.IsDamage(err) {
+		return errors.Join(err, s.Mirror.ReportCorrupt(&view.Head, err))
+	}
+	return err
+}
+
+// withheld says why a repo is not shown, and gives away nothing of it.
+func withheld(did string, standing mirror.Standing) *problem {
+	switch standing.Status {
+	case "", store.StatusDeleted:
+	case store.StatusTakendown:
+		return &problem{http.StatusNotFound, "Taken down", "The account " + did + " is taken down, so the mirror does not serve it."}
+	default:
+		return &problem{http.StatusNotFound, "Not active", fmt.Sprintf("The account %s is %s, so the mirror does not serve it.", did, standing.Status)}
+	}
+	if standing.Waiting != "" {
+		return &problem{http.StatusServiceUnavailable, "Not ready yet", fmt.Sprintf("The mirror follows %s, but %s.", did, standing.Waiting)}
+	}
+	return &problem{http.StatusNotFound, "Not in this mirror", "This mirror has no repo for " + did + "."}
+}
+
+type repoPage struct {
+	DID, Handle, Host string
+	HandleConfirmed   bool
+	Repairing         bool
+	Rev, Root, Commit string
+	Updated           time.Time
+	Records, Bytes    int64
+	Collections       []collectionLink
+	MoreCollections   bool
+	ArchiveURL        string
+}
+
+type collectionLink struct{ Name, URL string }
+
+func (s *site) repo(w http.ResponseWriter, r *http.Request) error {
+	var page repoPage
+	err := s.withRepo(r, func(view *store.View) error {
+		h := &view.Head
+		page = repoPage{
+			DID: h.DID, Handle: h.Handle, Host: h.Host, Repairing: len(h.Open) > 0 || h.Invalid != "",
+			Rev: h.Rev, Root: h.Root.String(), Commit: h.CommitCID().String(), Updated: syntax.TID(h.Rev).Time(),
+			Records: h.Records, Bytes: h.Bytes,
+		}
+		if s.Settings.ArchiveInterval > 0 {
+			page.ArchiveURL = "/archives/" + url.PathEscape(h.DID) + ".star-lite.zst"
+		}
+		names, err := view.Collections(maxCollections + 1)
+		page.MoreCollections = len(names) > maxCollections
+		for _, name := range names[:min(len(names), maxCollections)] {
+			page.Collections = append(page.Collections, collectionLink{name, repoURL(h.DID, name)})
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	title := page.DID
+	if page.HandleConfirmed = s.confirms(r.Context(), page.Handle, page.DID); page.HandleConfirmed {
+		title = "@" + page.Handle
+	}
+	render(s, w, http.StatusOK, "repo.html", frame{Title: title}, page)
+	return nil
+}
+
+// confirms reports whether a handle points back at the DID. A document can claim anyone's.
+func (s *site) confirms(ctx context.Context, handle, did string) bool {
+	if handle == "" {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, handleWait)
+	defer cancel()
+	owner, err := s.resolve(ctx, handle)
+	return err == nil && owner == did
+}
