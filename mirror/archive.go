@@ -35,18 +35,28 @@ func (w *worker) markFirst(h *store.Head) {
 	}
 }
 
-// markNow puts a repo at the front of the queue, because it was withdrawn or has come back.
+// markNow puts a repo at the front of the queue, because it was withdrawn or has
+// come back. Those that came back may be millions, so withdrawals go before them.
 func (w *worker) markNow(h *store.Head) {
-	if w.cfg.Packs != nil && (h.Slot != 0 || w.restore.Load().Loading) {
-		h.Change++
-		w.mark(h, time.Now(), time.UnixMicro(1))
+	// With no copy there may still be a pack, from a store that was lost.
+	if w.cfg.Packs == nil || h.Slot == 0 && h.Status() == "" {
+		return
 	}
+	due := time.UnixMicro(2)
+	if h.Status() != "" || !w.wants(h) {
+		due = time.UnixMicro(1)
+	}
+	h.Change++
+	w.mark(h, time.Now(), due)
+	h.ArchiveDue = due
 }
 
-// MarkUnarchived puts a repo in the store's archive queue, due now.
+// MarkUnarchived puts a repo in the store's archive queue: due now, or at the front if it is withdrawn.
 func (m *Mirror) MarkUnarchived(did string) error {
 	return m.update(did, func(w *worker, h *store.Head) error {
-		if now := time.Now(); h.Known {
+		if now := time.Now(); h.Status() != "" {
+			w.markNow(h)
+		} else if h.Known {
 			h.Change++
 			w.mark(h, now, now)
 		}
@@ -72,10 +82,10 @@ func (m *Mirror) Archived(seen *store.Head, at time.Time, outline *star.Outline)
 	})
 }
 
-// PostponeArchive moves a queued repo back, unless it was withdrawn after seen was read.
+// PostponeArchive moves a queued repo back, unless its standing has changed since seen was read.
 func (m *Mirror) PostponeArchive(seen *store.Head, until time.Time) error {
 	return m.update(seen.DID, func(w *worker, h *store.Head) error {
-		if !h.Unarchived.IsZero() && h.Status() == seen.Status() {
+		if !h.Unarchived.IsZero() && h.Status() == seen.Status() && m.Standing(h) == m.Standing(seen) {
 			h.ArchiveDue = until
 			w.batch.Save(h)
 		}

@@ -3,10 +3,8 @@ package mirror
 import (
 	"context"
 	"errors"
-	"io"
 	"time"
 
-	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -15,8 +13,11 @@ import (
 type restoreState struct {
 	Since  time.Time `json:"since"`  // when the restore began; zero if no copy is in doubt
 	Backup bool      `json:"backup"` // every copy is in doubt, not only those loaded since
-	// Loading is set from BeginRestore to FinishRestore.
+	// Loading is set from BeginRestore until the replay ends. FinishRestore sets Rewound.
 	Loading bool `json:"loading"`
+	Rewound bool `json:"rewound"`
+	Fresh   bool `json:"fresh"`  // the store had never followed the stream
+	Loaded  bool `json:"loaded"` // some copy has been put in doubt
 	// Replayed is the tip with which the replay has shown every withdrawal.
 	Replayed time.Time `json:"replayed"`
 	// Lost says that the replay lacks events, so that only a reconciliation ends the doubt.
@@ -26,12 +27,17 @@ type restoreState struct {
 const restoreNote = store.Note[restoreState]("restore")
 
 func (r *restoreState) doubts(h *store.Head) bool {
-	return !r.Since.IsZero() && h.Confirmed.Before(r.Since) && (r.Backup || !h.Restored.Before(r.Since))
+	if r.Since.IsZero() {
+		return false
+	}
+	// While the replay is to come, the host's word is not enough: the relay may have withdrawn the account.
+	restored := !h.Restored.Before(r.Since)
+	return restored && r.Loading || (restored || r.Backup) && h.Confirmed.Before(r.Since)
 }
 
 // awaitsReplay reports whether the repo's commits will come again after the rewind.
 func (r *restoreState) awaitsReplay(h *store.Head) bool {
-	return r.Loading && (h.Slot == 0 || !h.Restored.Before(r.Since))
+	return r.Loading && !r.Rewound && (h.Slot == 0 || !h.Restored.Before(r.Since))
 }
 
 func (m *Mirror) loadRestore() error {
@@ -68,92 +74,31 @@ func (m *Mirror) lostEvents(why string) error {
 // endReplay ends the doubt once the stream has been replayed to the live tip.
 func (s *stream) endReplay() error {
 	return s.changeRestore(func(r *restoreState) {
-		if !r.Loading && !r.Lost && s.position().Tip.After(r.Replayed) {
+		switch {
+		case r.Loading && !r.Rewound:
+		case r.Lost:
+			r.Loading = false
+		case s.position().Tip.After(r.Replayed):
 			*r = restoreState{}
 		}
 	})
 }
 
 // BeginRestore prepares to load repos from this mirror's own packs. Until
-// FinishRestore, also across restarts, the backfill waits and only the repos
-// that already have a copy follow the stream. Call it before Run.
+// FinishRestore, also across restarts, only the repos that already have a copy
+// follow the stream. The backfill waits until the replay has ended too, so that
+// it fetches no account that the relay has withdrawn. Call it before Run.
 func (m *Mirror) BeginRestore() error {
+	fresh := m.stream.position().Relay == ""
 	return m.changeRestore(func(r *restoreState) {
-		if r.Loading = true; r.Since.IsZero() {
-			r.Since = time.Now().Truncate(time.Microsecond)
+		if r.Loading, r.Rewound = true, false; r.Since.IsZero() {
+			r.Since, r.Fresh = time.Now().Truncate(time.Microsecond), fresh
 		}
 	})
 }
 
-// Restoring reports whether BeginRestore awaits its FinishRestore.
+// Restoring reports whether a restore is loading packs, or replaying the stream after them.
 func (m *Mirror) Restoring() bool { return m.restore.Load().Loading }
-
-// An Account is what a pack does not say about its repo.
-type Account struct {
-	DID            string `json:"did"`
-	RelayStatus    string `json:"relayStatus,omitempty"`
-	HostStatus     string `json:"hostStatus,omitempty"`
-	OperatorStatus string `json:"operatorStatus,omitempty"`
-	// Added says that the operator added the repo by a command.
-	Added bool `json:"added,omitempty"`
-	// Behind says that the pack, if there is one, may lack what the replay will not bring.
-	Behind bool `json:"behind,omitempty"`
-}
-
-// Inherit takes over an account from the node that had it. Call it during a
-// restore, before Restore. A word that this mirror has heard itself stands.
-func (m *Mirror) Inherit(a Account) error {
-	return m.update(a.DID, func(w *worker, h *store.Head) (err error) {
-		if !m.cfg.Owns(a.DID) {
-			return ErrForeign
-		}
-		if a.Added {
-			w.follow(h, func() { h.Added = true })
-		}
-		if h.OperatorStatus == "" {
-			err = w.setStatus(h, &h.OperatorStatus, a.OperatorStatus)
-		}
-		if h.AccountSeq == 0 && h.Confirmed.IsZero() {
-			err = errors.Join(err, w.setStatus(h, &h.RelayStatus, a.RelayStatus), w.setStatus(h, &h.HostStatus, a.HostStatus))
-		}
-		if a.Behind {
-			w.request(h, needIdentity|needLook|catchUp, routine)
-		}
-		return err
-	})
-}
-
-// Restore verifies a pack with the key that verified it before, and makes it the
-// repo's copy. It returns false, without reading, if the repo has a copy or is
-// not wanted. The repo is not served until its status is known.
-func (m *Mirror) Restore(ctx context.Context, did string, key commit.Key, pack io.Reader) (stored bool, err error) {
-	needed := func(h *store.Head) bool { return h.Slot == 0 && m.wants(h) && !erased(h) }
-	if h, err := m.store.Head(did); err != nil || !needed(&h) {
-		return false, err
-	}
-	c, err := m.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) { return key, checkCommit(c, did, time.Now()) })
-	if err != nil {
-		return false, err
-	}
-	err = m.update(did, func(w *worker, h *store.Head) error {
-		if stored = needed(h); !stored {
-			return nil
-		}
-		if h.Restored = time.Now(); h.Key.IsZero() {
-			h.Key = key
-		}
-		// A queued first download would only find that the replay is under way.
-		if need := needs(h.Job.Need); need&catchUp == 0 && !h.KeyStale && h.HostStatus == "" && w.running[did] == nil {
-			h.Job = store.Job{}
-		}
-		err := w.install(h, c)
-		if h.Status() == "" {
-			h.Unarchived, h.ArchiveDue = time.Time{}, time.Time{}
-		}
-		return err
-	})
-	return stored, errors.Join(err, c.close())
-}
 
 // A rewind asks the subscription to start over.
 type rewind struct {
@@ -165,6 +110,9 @@ type rewind struct {
 // reached. If that is another relay's, too old or zero, it reconciles instead.
 // It needs Run to be running.
 func (m *Mirror) FinishRestore(ctx context.Context, from store.Cursor) error {
+	if state := m.restore.Load(); from.Relay == "" && !state.Loaded && !state.Backup {
+		return m.changeRestore(func(r *restoreState) { *r = restoreState{} })
+	}
 	r := rewind{from, make(chan error, 1)}
 	select {
 	case m.stream.rewinds <- r:
@@ -181,33 +129,27 @@ func (s *stream) rewind(ctx context.Context, to store.Cursor) error {
 			return err
 		}
 	}
-	now := time.Now()
-	if to.Relay != s.cfg.Relay || now.Sub(to.Tip) > s.cfg.ReplayWindow {
+	now, read := time.Now(), s.position()
+	renumbered := read.Seq != 0 && to.Seq > read.Seq && read.Tip.Sub(to.Tip) > s.ticks(60)
+	if to.Relay != s.cfg.Relay || now.Sub(to.Tip) > s.cfg.ReplayWindow || renumbered {
 		if err := s.lostEvents("the stream cannot be replayed from where the packs end"); err != nil {
 			return err
 		}
 	} else {
 		s.mu.Lock()
-		if s.read.Seq == 0 || to.Seq < s.read.Seq {
+		// For a store with older copies, a seq of 0 is a place: the start of the relay's window.
+		if to.Seq < read.Seq || read.Relay == "" || read.Seq == 0 && s.restore.Load().Fresh {
 			s.read.Seq = to.Seq
 		}
-		s.read.Relay, s.read.Tip, s.nextTip, s.lags = to.Relay, to.Tip, time.Time{}, nil
+		if read.Relay == "" || to.Tip.Before(s.read.Tip) {
+			s.read.Tip = to.Tip
+		}
+		s.read.Relay, s.nextTip, s.lags, s.lastHeard = to.Relay, time.Time{}, nil, now
 		s.mu.Unlock()
 		if err := s.save(); err != nil {
 			return err
 		}
 		s.subscribedOnce.Do(func() { close(s.subscribed) })
 	}
-	return s.changeRestore(func(r *restoreState) { r.Loading, r.Replayed = false, now })
-}
-
-// Forget drops all that the mirror keeps about a repo of another shard, and leaves its pack alone.
-func (m *Mirror) Forget(did string) error {
-	return m.update(did, func(w *worker, h *store.Head) error {
-		if m.cfg.Owns(did) {
-			return errors.New(did + " belongs to this shard")
-		}
-		m.followed.Delete(did)
-		return w.batch.Forget(h)
-	})
+	return s.changeRestore(func(r *restoreState) { r.Loading, r.Rewound, r.Replayed = !r.Lost, true, now })
 }

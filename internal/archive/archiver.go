@@ -53,6 +53,14 @@ type Archiver struct {
 
 	// listsChanged brings the next checkpoint forward, as no replay would bring back an operator's word.
 	listsChanged atomic.Bool
+
+	// The rest belongs to the goroutine that runs tend.
+	state   state
+	samples []sample
+	// steady says that the bucket has all that a checkpoint of the share would claim.
+	steady bool
+	// checkpointTook is how long the last checkpoint took.
+	checkpointTook time.Duration
 }
 
 // New prepares an archiver, without touching a bucket. Call it after mirror.New and before Mirror.Run.
@@ -71,7 +79,7 @@ func New(cfg Config) (*Archiver, error) {
 	if err := a.local.clean(); err != nil {
 		a.log.Warn("cannot remove unfinished packs", zap.Error(err))
 	}
-	return a, nil
+	return a, a.plan()
 }
 
 // Run works beside Mirror.Run until ctx ends, and then returns nil. Any error
@@ -79,10 +87,47 @@ func New(cfg Config) (*Archiver, error) {
 func (a *Archiver) Run(ctx context.Context) error {
 	g, running := errgroup.WithContext(ctx)
 	g.Go(func() error { return newQueue(a).run(running, false) })
+	g.Go(func() error { return a.tend(running) })
 	if err := g.Wait(); ctx.Err() == nil || !errors.Is(err, ctx.Err()) {
 		return err
 	}
-	return nil
+	if !a.steady {
+		return nil
+	}
+	return a.leave(context.WithoutCancel(ctx))
+}
+
+// tend does what a new destination or share calls for, and then keeps the checkpoints.
+func (a *Archiver) tend(ctx context.Context) error {
+	for _, step := range []func(context.Context) error{a.markAll, a.handOver, a.restore, a.dropLost} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	if a.steady = a.shared; !a.steady {
+		return nil
+	}
+	return a.keepCheckpoints(ctx)
+}
+
+// leave writes the packs that are due and a last checkpoint, as far as a short
+// time allows. If that fails, the checkpoint before it still holds.
+func (a *Archiver) leave(ctx context.Context) error {
+	if down, _ := a.outage(opWrite); !down {
+		flush, cancel := context.WithTimeout(ctx, 2*time.Second)
+		defer cancel()
+		if err := newQueue(a).run(flush, true); isFatal(err) {
+			return err
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, min(3*time.Second+2*a.checkpointTook, 20*time.Second))
+	defer cancel()
+	_, err := a.checkpoint(ctx)
+	if err != nil && !isFatal(err) {
+		a.log.Warn("cannot write a last checkpoint; the one before it still holds", zap.Error(err))
+		return nil
+	}
+	return err
 }
 
 // A storeError stops the archiver, where the destination's errors only delay it.

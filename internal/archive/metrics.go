@@ -138,6 +138,28 @@ func (a *Archiver) persist(ctx context.Context, op operation, try func() error) 
 	}
 }
 
+// fileAttempts is how often one file may fail while the destination as a whole answers.
+const fileAttempts = 5
+
+// insist is persist for one file, which must not hold up all others for ever. It
+// outlasts any outage, and returns the failure if only this file keeps failing.
+func (a *Archiver) insist(ctx context.Context, op operation, try func() error) (failure, err error) {
+	attempts := 0
+	err = a.persist(ctx, op, func() error {
+		if failure = try(); failure == nil || isFatal(failure) {
+			return failure
+		}
+		if _, err := a.dest.Checkpoints(ctx); err == nil {
+			attempts++
+		}
+		if attempts >= fileAttempts {
+			return nil
+		}
+		return failure
+	})
+	return failure, err
+}
+
 func sleep(ctx context.Context, d time.Duration) error {
 	t := time.NewTimer(d)
 	defer t.Stop()

@@ -85,7 +85,7 @@ func (a *Archiver) work(ctx context.Context, did string, op operation, unsure bo
 	if err != nil || !now.Known || a.judge(&now) != remove {
 		return fatal(err)
 	}
-	return a.remove(context.WithoutCancel(ctx), &now, unsure)
+	return a.remove(ctx, &now, unsure)
 }
 
 func (a *Archiver) postpone(h *store.Head, by time.Duration) error {
@@ -138,12 +138,10 @@ func (a *Archiver) put(ctx context.Context, view *store.View, opts PutOptions) (
 
 	var old *star.Pack
 	if repo.Outline != nil {
-		o, err := a.dest.Open(ctx, view.Head.DID)
-		if err == nil {
+		// A pack that is missing or damaged is written anew.
+		if o, err := a.dest.Open(ctx, view.Head.DID); err == nil {
 			defer o.Close()
-			old, _ = star.OpenPack(o, o.Size()) // a damaged one is written anew
-		} else if ctx.Err() != nil && !errors.Is(err, fs.ErrNotExist) {
-			return nil, err
+			old, _ = star.OpenPack(o, o.Size())
 		}
 	}
 

@@ -1,0 +1,139 @@
+package archive
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/klauspost/compress/zstd"
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/shard"
+	"github.com/starmirror/starmirror/internal/syntax"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+// A checkpoint is lines of JSON in zstd: a header, and then entries. A DID may have several.
+const (
+	checkpointVersion = 1
+	maxCheckpointLine = 16 << 10
+)
+
+// A header says that each pack of the share has reached Cursor, unless an entry says otherwise.
+// Packs only move forward, so that stays true however old the checkpoint is.
+type header struct {
+	Version int          `json:"version"`
+	Share   shard.Share  `json:"share"`
+	Node    string       `json:"node"`
+	Cursor  store.Cursor `json:"cursor"`
+	// AsOf is the last time at which the node owned the share. Of two checkpoints that cover a DID, the later counts.
+	AsOf    time.Time `json:"asOf"`
+	Written time.Time `json:"written"`
+	// Final says that the node has left the share, and will write nothing more for it.
+	Final bool `json:"final,omitempty"`
+}
+
+type entry struct {
+	mirror.Account
+	// Unwritten says that the node has a copy, and is about to write what may be its first pack.
+	Unwritten bool `json:"unwritten,omitempty"`
+}
+
+var errBadCheckpoint = errors.New("the checkpoint is damaged")
+
+func encodeCheckpoint(w io.Writer, h header, entries func(add func(entry) error) error) error {
+	z, err := zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(128<<10))
+	if err != nil {
+		return err
+	}
+	lines := json.NewEncoder(z)
+	h.Version = checkpointVersion
+	if err := lines.Encode(h); err != nil {
+		return err
+	}
+	if err := entries(func(e entry) error { return lines.Encode(e) }); err != nil {
+		return err
+	}
+	return z.Close()
+}
+
+// readCheckpoint reads the header, and the entries too unless visit is nil.
+func (a *Archiver) readCheckpoint(ctx context.Context, s shard.Share, visit func(entry) error) (h header, err error) {
+	body, err := a.dest.Checkpoint(ctx, s)
+	if err != nil {
+		return h, err
+	}
+	defer body.Close()
+	source := &watchedReader{Reader: body}
+	damaged := func(cause error) error {
+		return cmp.Or(source.err, fmt.Errorf("%s: %w: %v", checkpointName(s), errBadCheckpoint, cause))
+	}
+	z, err := zstd.NewReader(source, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(8<<20))
+	if err != nil {
+		return h, err
+	}
+	defer z.Close()
+	lines := bufio.NewScanner(z)
+	lines.Buffer(nil, maxCheckpointLine)
+	lines.Scan()
+	switch err := json.Unmarshal(lines.Bytes(), &h); {
+	case h.Version > checkpointVersion:
+		return h, fmt.Errorf("%s has version %d, which needs a newer starmirror", checkpointName(s), h.Version)
+	case err != nil || h.Share != s:
+		return h, damaged(cmp.Or(lines.Err(), err, errors.New("it is of another share")))
+	}
+	for visit != nil && lines.Scan() {
+		var e entry
+		if err := json.Unmarshal(lines.Bytes(), &e); err != nil || !syntax.DID(e.DID) {
+			return h, damaged(cmp.Or(err, errors.New("an entry has no DID")))
+		}
+		if err := visit(e); err != nil {
+			return h, err
+		}
+	}
+	if visit != nil && lines.Err() != nil {
+		return h, damaged(lines.Err())
+	}
+	return h, nil
+}
+
+// headers is those of some checkpoints, the latest first.
+type headers []header
+
+// covering returns the header that counts for a DID, or nil.
+func (hs headers) covering(did string) *header {
+	for i := range hs {
+		if hs[i].Share.Owns(did) {
+			return &hs[i]
+		}
+	}
+	return nil
+}
+
+// readHeaders leaves out a damaged checkpoint. An older one, or a reconciliation, stands in for it.
+func (a *Archiver) readHeaders(ctx context.Context) (hs headers, err error) {
+	shares, err := a.dest.Checkpoints(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range shares {
+		switch h, err := a.readCheckpoint(ctx, s, nil); {
+		case err == nil:
+			hs = append(hs, h)
+		case errors.Is(err, errBadCheckpoint):
+			a.log.Error("skipping a checkpoint, and the operator's lists in it", zap.Error(err))
+		case !errors.Is(err, fs.ErrNotExist):
+			return nil, err
+		}
+	}
+	slices.SortFunc(hs, func(x, y header) int { return y.AsOf.Compare(x.AsOf) })
+	return hs, nil
+}
