@@ -78,8 +78,6 @@ func tooMany(message string, wait time.Duration) *refusal {
 	return &refusal{Name: "RateLimitExceeded", Message: message, status: http.StatusTooManyRequests, retryAfter: max(wait, time.Second)}
 }
 
-var errStopping = unavailable("ShuttingDown", "the mirror is shutting down")
-
 // statusClientGone is what nginx logs for a client that left before the reply.
 const statusClientGone = 499
 

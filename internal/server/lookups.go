@@ -34,17 +34,16 @@ const (
 // taken from the context of a request that came through a Server.
 type Lookups struct {
 	upstream  *upstream.Client
+	store     *store.Store
 	total     *rate.Limiter
 	clients   *rateTable
 	handles   *lru.Cache[string, answer[string]]
-	documents *lru.Cache[documentKey, answer[Document]]
+	documents *lru.Cache[documentKey, answer[document]]
 }
 
-// A Document is a DID document.
-type Document struct {
-	JSON json.RawMessage
-	// Handle is the one that it claims, in lower case, or "".
-	Handle string
+type document struct {
+	json   json.RawMessage
+	handle string // the one that it claims, in lower case, or ""
 }
 
 // A documentKey changes when the mirror hears of a new document.
@@ -60,53 +59,54 @@ type answer[T any] struct {
 	expires time.Time
 }
 
-// NewLookups returns a Lookups with empty caches.
+// NewLookups returns a Lookups with empty caches. It works once it has been given to New.
 func NewLookups(client *upstream.Client) *Lookups {
 	// Neither fails for a size above 0.
 	handles, _ := lru.New[string, answer[string]](cachedHandles)
-	documents, _ := lru.New[documentKey, answer[Document]](cachedDocuments)
+	documents, _ := lru.New[documentKey, answer[document]](cachedDocuments)
 	return &Lookups{
 		upstream: client, total: rate.NewLimiter(totalLookupRate, totalLookupBurst),
 		clients: newRateTable(clientLookupRate, clientLookupBurst), handles: handles, documents: documents,
 	}
 }
 
-// keepWithin leaves nine tenths of the PLC directory's rate to the mirror.
-func (l *Lookups) keepWithin(plcRate float64) {
+// attach names the store, and leaves nine tenths of the PLC directory's rate to the mirror.
+func (l *Lookups) attach(st *store.Store, plcRate float64) {
+	l.store = st
 	if share := plcRate / 10; share > 0 && share < totalLookupRate {
 		l.total.SetLimit(rate.Limit(share))
 		l.total.SetBurst(max(2, int(share*totalLookupBurst/totalLookupRate)))
 	}
 }
 
-// DID returns the DID that id names; a DID names itself. If the store knows the
-// DID, a handle counts only if the document claims it. Any other DID is returned
-// unchecked, as there is nothing to show for it.
+// Lookup returns the DID that id names, and what the store has of its identity.
+// A DID names itself. If the store knows the DID, a handle counts only if the
+// document claims it. Any other DID is returned unchecked, with a zero identity,
+// as there is nothing to show for it.
 //
 // It fails with upstream.ErrUnknownHandle, ErrTooManyLookups or an error that may pass.
-func (l *Lookups) DID(ctx context.Context, st *store.Store, id string) (string, error) {
-	if strings.HasPrefix(id, "did:") {
-		return id, nil
+func (l *Lookups) Lookup(ctx context.Context, id string) (did string, ident mirror.Identity, err error) {
+	did = id
+	if !strings.HasPrefix(id, "did:") {
+		if did, err = l.pointsTo(ctx, id); err != nil {
+			return "", ident, err
+		}
 	}
-	did, err := l.pointsTo(ctx, id)
+	head, err := l.store.Head(did)
 	if err != nil {
-		return "", err
+		return "", ident, err
 	}
-	head, err := st.Head(did)
-	if err != nil {
-		return "", err
+	if did != id && head.Known && (head.KeyStale || !strings.EqualFold(head.Handle, id)) {
+		doc, err := l.document(ctx, &head)
+		if err != nil && !isGone(err) {
+			return "", ident, err
+		}
+		if !strings.EqualFold(doc.handle, id) {
+			return "", ident, fmt.Errorf("%w: it points to %s, which does not claim it", upstream.ErrUnknownHandle, did)
+		}
+		head.Handle = doc.handle
 	}
-	if !head.Known || !head.KeyStale && strings.EqualFold(head.Handle, id) {
-		return did, nil
-	}
-	doc, err := l.Document(ctx, &head)
-	if err != nil && !isGone(err) {
-		return "", err
-	}
-	if !strings.EqualFold(doc.Handle, id) {
-		return "", fmt.Errorf("%w: it points to %s, which does not claim it", upstream.ErrUnknownHandle, did)
-	}
-	return did, nil
+	return did, mirror.Identity{Key: head.Key, Host: head.Host, Handle: head.Handle}, nil
 }
 
 func isGone(err error) bool {
@@ -120,20 +120,16 @@ func (l *Lookups) pointsTo(ctx context.Context, handle string) (string, error) {
 	})
 }
 
-// Document returns the DID document of an account. For a head that is not known
-// it fails with mirror.ErrNotMirrored, and asks nobody.
-func (l *Lookups) Document(ctx context.Context, head *store.Head) (Document, error) {
-	if !head.Known {
-		return Document{}, mirror.ErrNotMirrored
-	}
+// document returns the DID document of an account that the store knows.
+func (l *Lookups) document(ctx context.Context, head *store.Head) (document, error) {
 	life := answerLife
 	if head.KeyStale {
 		life = failureLife // a further change would not show in the head
 	}
 	key := documentKey{head.DID, head.Resolved.UnixMicro(), head.KeyStale}
-	return cached(ctx, l, l.documents, key, life, func(ctx context.Context) (Document, error) {
+	return cached(ctx, l, l.documents, key, life, func(ctx context.Context) (document, error) {
 		raw, identity, err := l.upstream.Document(ctx, head.DID)
-		return Document{raw, strings.ToLower(identity.Handle)}, err
+		return document{raw, strings.ToLower(identity.Handle)}, err
 	})
 }
 

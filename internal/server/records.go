@@ -39,7 +39,7 @@ func (s *Server) findByID(c *call, id string) (store.Head, error) {
 	if c.query.err != nil {
 		return store.Head{}, c.query.err
 	}
-	did, err := s.cfg.Lookups.DID(c.ctx, s.cfg.Store, id)
+	did, _, err := s.cfg.Lookups.Lookup(c.ctx, id)
 	switch {
 	case errors.Is(err, upstream.ErrUnknownHandle):
 		return store.Head{}, repoNotFound(id)
@@ -143,14 +143,14 @@ func (s *Server) describeRepo(c *call) error {
 		return err
 	}
 	// The network is asked first, so that no slot or snapshot waits for it.
-	doc, err := s.cfg.Lookups.Document(c.ctx, &head)
+	doc, err := s.cfg.Lookups.document(c.ctx, &head)
 	if err != nil {
 		return s.lookupFailed(head.DID, err)
 	}
 	var pointsTo string
-	if doc.Handle != "" {
-		if pointsTo, err = s.cfg.Lookups.pointsTo(c.ctx, doc.Handle); errors.Is(err, ErrTooManyLookups) {
-			return s.lookupFailed(doc.Handle, err)
+	if doc.handle != "" {
+		if pointsTo, err = s.cfg.Lookups.pointsTo(c.ctx, doc.handle); errors.Is(err, ErrTooManyLookups) {
+			return s.lookupFailed(doc.handle, err)
 		}
 	}
 	return s.fromView(c, head.DID, s.queries, func(t *transfer, view *store.View) error {
@@ -165,6 +165,6 @@ func (s *Server) describeRepo(c *call) error {
 			DIDDoc          json.RawMessage `json:"didDoc"`
 			Collections     []string        `json:"collections"`
 			HandleIsCorrect bool            `json:"handleIsCorrect"`
-		}{cmp.Or(doc.Handle, "handle.invalid"), head.DID, doc.JSON, append([]string{}, collections...), pointsTo == head.DID})
+		}{cmp.Or(doc.handle, "handle.invalid"), head.DID, doc.json, append([]string{}, collections...), pointsTo == head.DID})
 	})
 }

@@ -8,7 +8,6 @@ import (
 	"net/url"
 	"runtime"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -40,7 +39,8 @@ type Config struct {
 	Metrics prometheus.Registerer
 }
 
-// A Server is the handler of the public address.
+// A Server is the handler of the public address. A reply ends, and frees its
+// snapshot, when the context of its request does.
 type Server struct {
 	cfg     Config
 	log     *zap.Logger
@@ -53,12 +53,6 @@ type Server struct {
 	// Lookups of single records have slots of their own, so that they never queue behind downloads.
 	exports, queries *slots
 	turns            turns
-
-	// mu orders Close with the start of each request.
-	mu      sync.RWMutex
-	open    context.Context
-	stop    context.CancelFunc
-	running sync.WaitGroup
 }
 
 // timing holds the waits that tests shorten.
@@ -83,7 +77,7 @@ func New(cfg Config) *Server {
 	if cfg.Lookups == nil {
 		cfg.Lookups = NewLookups(cfg.Upstream)
 	}
-	cfg.Lookups.keepWithin(cfg.Settings.PLCRate)
+	cfg.Lookups.attach(cfg.Store, cfg.Settings.PLCRate)
 	s := &Server{
 		cfg: cfg, log: cfg.Logger, clients: newClients(cfg.Settings), peers: newPeerClient(),
 		peerLog: rate.Sometimes{Interval: 10 * time.Second},
@@ -92,7 +86,6 @@ func New(cfg Config) *Server {
 		queries: newSlots(max(minQuerySlots, 2*cfg.Settings.MaxExports)),
 		turns:   make(turns, max(1, runtime.GOMAXPROCS(0)*3/4)),
 	}
-	s.open, s.stop = context.WithCancel(context.Background())
 	s.metrics = newMetrics(cfg.Metrics, s.exports)
 	return s
 }
@@ -112,26 +105,6 @@ func HTTPServer(h http.Handler, log *zap.Logger) *http.Server {
 			return ctx
 		},
 	}
-}
-
-// Close ends the replies under way and waits for them, so that the store can be
-// closed. Later requests get 503. Close the http.Server first.
-func (s *Server) Close() {
-	s.mu.Lock()
-	s.stop()
-	s.mu.Unlock()
-	s.running.Wait()
-	s.peers.CloseIdleConnections()
-}
-
-func (s *Server) enter() bool {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	if s.open.Err() != nil {
-		return false
-	}
-	s.running.Add(1)
-	return true
 }
 
 // A handler returns an error only if it has sent nothing.
@@ -202,13 +175,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.ContentLength != 0 {
 		_ = c.control.SetReadDeadline(time.Now().Add(shortIO))
 	}
-	var err error = errStopping
-	if s.enter() {
-		defer s.running.Done()
-		defer context.AfterFunc(s.open, func() { cancel(errStopping) })()
-		err = s.dispatch(c, handle)
-	}
-	if err != nil {
+	if err := s.dispatch(c, handle); err != nil {
 		s.fail(c, err)
 	}
 	c.finished = true
