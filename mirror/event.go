@@ -93,7 +93,7 @@ func (w *worker) write(h *store.Head, it item, result outcome) (err error) {
 	}
 	switch err := w.batch.Apply(h, &v.commit, v.writes, w.cfg.MaxRepoSize); {
 	case errors.Is(err, store.ErrFull):
-		h.Invalid = fmt.Sprintf("the repo has grown past the limit of %d bytes", w.cfg.MaxRepoSize)
+		h.Invalid = fmt.Sprintf("the repo is too large: it has grown past %d bytes of keys and records", w.cfg.MaxRepoSize)
 		return w.refuse(h, it, verdictInvalid, errors.New(h.Invalid))
 	case store.IsDamage(err):
 		w.count(it, refused)
