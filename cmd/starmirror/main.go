@@ -18,6 +18,7 @@ var version string
 // commands lists the subcommands in the order of the help text.
 func commands() []*cli.Command {
 	return []*cli.Command{
+		statusCommand(), divergencesCommand(), repoCommand(), backupCommand(), importCommand(),
 		fetchCommand(),
 		convertCommand(),
 		verifyCommand(),

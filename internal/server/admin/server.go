@@ -51,6 +51,7 @@ func New(cfg Config) *Server {
 	}
 	s := &Server{cfg: cfg, started: time.Now(), mux: http.NewServeMux()}
 	s.registerMetrics()
+	s.registerDashboard()
 
 	s.mux.HandleFunc("GET /healthz", s.healthz)
 	s.mux.HandleFunc("GET /readyz", s.readyz)

@@ -22,8 +22,10 @@ var templates embed.FS
 
 // Lookups resolves handles for visitors, within a rate limit.
 type Lookups interface {
-	// Lookup fails with upstream.ErrUnknownHandle unless the handle and its DID name each other.
-	Lookup(ctx context.Context, id string) (did string, ident mirror.Identity, err error)
+	// DID returns the DID that a handle names. If the store knows that DID, its document
+	// claims the handle. It fails with upstream.ErrUnknownHandle,
+	// server.ErrTooManyLookups or an error that may pass.
+	DID(ctx context.Context, st *store.Store, handle string) (string, error)
 }
 
 // Config sets up the page.

@@ -12,6 +12,7 @@ import (
 	"github.com/bluesky-social/indigo/atproto/syntax"
 
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
@@ -33,10 +34,12 @@ func (s *site) resolve(ctx context.Context, text string) (string, error) {
 	if strings.HasPrefix(id, "did:") {
 		return id, nil
 	}
-	did, _, err := s.Lookups.Lookup(ctx, id)
+	did, err := s.Lookups.DID(ctx, s.Store, id)
 	switch {
 	case errors.Is(err, upstream.ErrUnknownHandle):
 		return "", &problem{http.StatusNotFound, "No such handle", "No account has the handle " + id + "."}
+	case errors.Is(err, server.ErrTooManyLookups):
+		return "", &problem{http.StatusTooManyRequests, "Too many look-ups", "Try again in a moment, or enter the DID."}
 	case err != nil:
 		// The cause may name addresses that are the operator's business.
 		return "", &problem{http.StatusServiceUnavailable, "Cannot look up the handle", "The mirror could not resolve " + id + " just now. Try again in a moment, or enter the DID."}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"path/filepath"
+
+	"github.com/urfave/cli/v3"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/server/admin"
+)
+
+func backupCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "backup",
+		Category:  adminCategory,
+		Usage:     "write a consistent copy of the store, without stopping the daemon",
+		ArgsUsage: "DIR",
+		Description: `The daemon writes DIR itself, on its own machine. DIR must be new or empty.
+On the store's file system the copy is made of hard links: it is quick, and does
+not outlive the disk until you copy it elsewhere. Archive files are left out.
+
+Example:
+  starmirror backup /backups/monday
+  starmirror run --data /backups/monday`,
+		Flags:  config.AdminFlags(),
+		Action: backUp,
+	}
+}
+
+func backUp(ctx context.Context, cmd *cli.Command) error {
+	args, err := arguments(cmd, 1, 1)
+	if err != nil {
+		return err
+	}
+	client, err := newAdminClient(cmd)
+	if err != nil {
+		return err
+	}
+	dir, err := filepath.Abs(args[0])
+	if err != nil {
+		return err
+	}
+	backup, err := adminCall[admin.Backup](ctx, client, http.MethodPost, "/api/backup", url.Values{"dir": {dir}}, nil)
+	if err != nil {
+		return err
+	}
+	out := newResultWriter(cmd.Writer)
+	return out.finish(out.printf("Wrote a backup to %s. To start from it, give that folder to 'starmirror run --data'.\n", printable(backup.Dir)))
+}

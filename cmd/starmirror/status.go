@@ -1,0 +1,123 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v3"
+
+	"github.com/starmirror/starmirror/internal/server/admin"
+	"github.com/starmirror/starmirror/internal/server/human"
+)
+
+func statusCommand() *cli.Command {
+	return &cli.Command{
+		Name:     "status",
+		Category: adminCategory,
+		Usage:    "show the state of the stream, the repos and the backfill",
+		Flags:    adminFlagsWithJSON("print the reply of /api/status"),
+		Action:   showStatus,
+	}
+}
+
+func showStatus(ctx context.Context, cmd *cli.Command) error {
+	if cmd.Args().Present() {
+		return usageErrorf("status takes no arguments; for one repo, run 'starmirror repo show ID'")
+	}
+	client, err := newAdminClient(cmd)
+	if err != nil {
+		return err
+	}
+	status, err := adminGet[admin.Status](ctx, client, "/api/status", nil)
+	if err != nil {
+		return err
+	}
+	out := newResultWriter(cmd.Writer)
+	if cmd.Bool("json") {
+		return out.finish(out.json(status))
+	}
+	printFacts(out, statusFacts(status))
+	return out.flush()
+}
+
+// printFacts prints a line for each fact. A failure to write shows when out is flushed.
+func printFacts(out *resultWriter, facts []admin.Fact) {
+	for _, fact := range facts {
+		_ = out.printf("%-12s %s\n", fact.Label, printable(fact.Text))
+	}
+}
+
+func statusFacts(s admin.Status) (facts []admin.Fact) {
+	add := func(label, format string, args ...any) {
+		facts = append(facts, admin.Fact{Label: label, Text: fmt.Sprintf(format, args...)})
+	}
+	scope := "chosen repos"
+	if s.All {
+		scope = "all repos"
+	}
+	if s.Shards > 1 {
+		scope += fmt.Sprintf(" of shard %d/%d", s.Shard, s.Shards)
+	}
+	add("Daemon", "starmirror %s, up %s, mirroring %s", s.Version, human.Duration(time.Since(s.Started)), scope)
+	if stream := s.Stream; stream.Connected {
+		add("Stream", "%s, %s behind, %s events a second, cursor %d",
+			stream.Relay, human.Seconds(stream.LagSeconds), human.Rate(stream.EventsPerSecond), stream.Cursor)
+	} else {
+		add("Stream", "%s, not connected, cursor %d", stream.Relay, stream.Cursor)
+	}
+	states := map[string]int64{}
+	for _, row := range s.Repos.ByState() {
+		states[row.State] = row.Count
+	}
+	add("Repos", "%s", listCounts(states))
+	add("Records", "%s (%s uncompressed)", human.Count(s.Records), human.Size(s.RecordBytes))
+	add("Backfill", "%s", describeBackfill(s.Backfill))
+	if r := s.Reconciliation; r.Running {
+		add("Reconciling", "%s of %s listed, with %s", human.Count(r.HostsListed), countOf(r.Hosts, "host"), countOf(r.ReposListed, "repo"))
+	}
+	add("Commits", "%s", listCounts(s.Commits))
+	add("Divergences", "%s since the start", listCounts(s.Divergences))
+	add("Queued", "%s, %s", countOf(s.Queues.Jobs, "job"), countOf(s.Queues.Archives, "archive"))
+	free := ""
+	if s.Disk.FreeBytes >= 0 {
+		free = ", " + human.Size(s.Disk.FreeBytes) + " free"
+	}
+	add("Disk", "%s in the store%s", human.Size(s.Disk.StoreBytes), free)
+	for _, warning := range s.Warnings {
+		add("Warning", "%s", warning)
+	}
+	return facts
+}
+
+func describeBackfill(b admin.Backfill) string {
+	switch {
+	case b.Total == 0:
+		return "no repos are known yet"
+	case b.Done == b.Total:
+		return "every known repo is downloaded"
+	}
+	left := "time left unknown"
+	if b.SecondsLeft > 0 {
+		left = "about " + human.Seconds(b.SecondsLeft) + " left"
+	}
+	return fmt.Sprintf("%s of %s (%g%%), %s a second, %s",
+		human.Count(b.Done), countOf(b.Total, "repo"), b.Percent(), human.Rate(b.ReposPerSecond), left)
+}
+
+// listCounts gives the counts that are not 0, the largest first: "12 gap, 1 fork".
+func listCounts(counts map[string]int64) string {
+	names := slices.Sorted(maps.Keys(counts))
+	slices.SortStableFunc(names, func(a, b string) int { return cmp.Compare(counts[b], counts[a]) })
+	var parts []string
+	for _, name := range names {
+		if counts[name] != 0 {
+			parts = append(parts, human.Count(counts[name])+" "+name)
+		}
+	}
+	return cmp.Or(strings.Join(parts, ", "), "none")
+}
