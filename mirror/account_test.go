@@ -192,8 +192,10 @@ func TestATombstonedDIDIsErased(t *testing.T) {
 	r, a := synced(t, 5)
 	a.Tombstone().Emit()
 	r.awaitStatus(a, "deleted")
-	if r.awaitIdle(); r.head(a).Slot != 0 {
-		t.Error("the copy is still there")
+	// Its host goes on listing it as active.
+	r.must(r.m.Reconcile())
+	if r.awaitIdle(); r.head(a).Slot != 0 || r.standing(a).Status != "deleted" {
+		t.Errorf("the account has come back: %+v", r.head(a))
 	}
 }
 

@@ -168,6 +168,7 @@ func TestAfterPowerLossTheCursorIsNotAheadOfTheData(t *testing.T) {
 	accounts := r.net.NewAccounts(8, simnet.AccountConfig{Records: 20})
 	r.start()
 	r.awaitIdle()
+	r.must(r.store.Sync())
 	revs := map[int64]simnet.State{}
 	var crashed *vfs.MemFS
 	var cursor int64
@@ -212,6 +213,7 @@ func TestAFailedWriteStopsTheMirrorAndLosesNothing(t *testing.T) {
 	a := r.account(20)
 	r.start()
 	r.awaitIdle()
+	r.must(r.store.Sync())
 	revs := map[int64]simnet.State{}
 	for i := range 100 {
 		full.Store(i >= 50)

@@ -49,14 +49,12 @@ func (w *worker) verifyForward(h *store.Head, it item) (err error) {
 	}
 	result := it.forward
 	if result == nil || result.base != h.Root {
-		notBefore, _ := w.forwardDebt.Get(h.DID)
-		inDebt := time.Now().Before(notBefore)
-		if h.Corrupt || needs(h.Job.Need)&needRepair != 0 && inDebt {
-			w.count(it, deferred)
-			w.request(h, promptedLook|needRepair, urgent)
+		// Our records are already known to be wrong, so the work would be wasted.
+		if h.Corrupt || len(h.Open) > 0 && needs(h.Job.Need)&needRepair != 0 {
+			w.leaveToDownload(h, it)
 			return nil
 		}
-		if h.Bytes > maxInlineForwardBytes || inDebt {
+		if notBefore, _ := w.forwardDebt.Get(h.DID); h.Bytes > maxInlineForwardBytes || time.Now().Before(notBefore) {
 			w.parkForward(h, it, notBefore)
 			return nil
 		}
@@ -86,8 +84,7 @@ func (w *worker) parkForward(h *store.Head, it item, notBefore time.Time) {
 	select {
 	case w.forwardRoom <- struct{}{}:
 	default:
-		w.count(it, deferred)
-		w.request(h, promptedLook|needRepair, urgent)
+		w.leaveToDownload(h, it)
 		return
 	}
 	if !w.parkFirst(h, it, waitForward) {

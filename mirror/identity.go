@@ -23,6 +23,8 @@ func (j *job) resolve(ctx context.Context) error {
 	id, err := j.cfg.Directory.Resolve(ctx, j.did)
 	if errors.Is(err, ErrTombstoned) {
 		return errors.Join(err, j.change(func(w *worker, h *store.Head) error {
+			h.Host = "" // its last host may still call it active
+			w.batch.Save(h)
 			return w.setStatus(h, &h.HostStatus, store.StatusDeleted)
 		}))
 	}

@@ -60,6 +60,11 @@ func (j *job) look(ctx context.Context) error {
 		_, err := j.fetch(ctx, nil) // a host may export repos and answer nothing else
 		return err
 	}
+	if before.HostStatus != "" {
+		if err := j.confirmHost(ctx, before.Host); err != nil {
+			return err
+		}
+	}
 	inStep := false
 	err = j.change(func(w *worker, h *store.Head) error {
 		if err := w.confirmActive(h); err != nil {

@@ -43,8 +43,7 @@ func (w *worker) hold(did string, reason wait) *parking {
 func (w *worker) park(h *store.Head, it item) bool {
 	p := w.parked[h.DID]
 	if p.bytes+it.cost() > maxParkedRepoBytes || w.parkedBytes.Load()+it.cost() > maxParkedBytes {
-		w.count(it, deferred)
-		w.request(h, promptedLook|needRepair, urgent)
+		w.leaveToDownload(h, it)
 		return false
 	}
 	p.events = append(p.events, it)
@@ -55,6 +54,12 @@ func (w *worker) park(h *store.Head, it item) bool {
 		w.batch.Save(h)
 	}
 	return true
+}
+
+// leaveToDownload drops an event, with a durable mark to get what it held from the host.
+func (w *worker) leaveToDownload(h *store.Head, it item) {
+	w.count(it, deferred)
+	w.request(h, promptedLook|needRepair, urgent)
 }
 
 // parkFirst parks the event whose turn it is, ahead of any others.

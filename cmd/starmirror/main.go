@@ -18,6 +18,8 @@ var version string
 // commands lists the subcommands in the order of the help text.
 func commands() []*cli.Command {
 	return []*cli.Command{
+		runCommand(),
+		demoCommand(),
 		statusCommand(), divergencesCommand(), repoCommand(), backupCommand(), importCommand(),
 		fetchCommand(),
 		convertCommand(),

@@ -1,0 +1,246 @@
+// Package daemon puts the parts of a running mirror together. The commands run
+// and demo use it, and so do the tests that drive a whole daemon in process.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/starmirror/starmirror/consumer"
+	"github.com/starmirror/starmirror/internal/archive"
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/internal/server"
+	"github.com/starmirror/starmirror/internal/server/admin"
+	"github.com/starmirror/starmirror/internal/server/page"
+	"github.com/starmirror/starmirror/internal/shard"
+	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/store"
+)
+
+// ErrNothingToFollow is a matter of wrong usage.
+var ErrNothingToFollow = errors.New("there is nothing to mirror: give --repo with a handle or DID, or --all for the whole network")
+
+// Options are what the settings leave open.
+type Options struct {
+	Version string
+	Logger  *zap.Logger
+	// Tick is the unit of the daemon's waits. The default is a second; tests shorten it.
+	Tick time.Duration
+	// Store may replace the file system and the limits of the store.
+	Store store.Options
+}
+
+// A Daemon has its store open and its ports bound.
+type Daemon struct {
+	Store  *store.Store
+	Mirror *mirror.Mirror
+
+	settings config.Config
+	opts     Options
+	upstream *upstream.Client
+	archiver *archive.Archiver
+	admin    *admin.Server
+	public   *server.Server
+
+	publicPort, adminPort net.Listener
+}
+
+// Open prepares a daemon. Unless it fails, the caller must call Run.
+func Open(ctx context.Context, settings config.Config, opts Options) (_ *Daemon, err error) {
+	if opts.Tick == 0 {
+		opts.Tick = time.Second
+	}
+	d := &Daemon{settings: settings, opts: opts}
+	defer func() {
+		if err != nil {
+			_ = d.close()
+		}
+	}()
+	if err := d.openStore(); err != nil {
+		return nil, err
+	}
+	if d.publicPort, err = listen(settings.Listen, "--listen"); err != nil {
+		return nil, err
+	}
+	if d.adminPort, err = listen(settings.AdminListen, "--admin-listen"); err != nil {
+		return nil, err
+	}
+	d.settings.Listen, d.settings.AdminListen = bound(settings.Listen, d.publicPort), bound(settings.AdminListen, d.adminPort)
+	return d, d.assemble(ctx)
+}
+
+func (d *Daemon) tempDir() string { return filepath.Join(d.settings.Data, "tmp") }
+
+func (d *Daemon) openStore() (err error) {
+	dir := filepath.Join(d.settings.Data, "store")
+	// A bucket's checkpoint may name repos that were added by a command.
+	named := d.settings.All || len(d.settings.Repos) > 0 || d.settings.ArchiveURL.Bucket != ""
+	if _, err := os.Stat(dir); err != nil && !named {
+		return ErrNothingToFollow
+	}
+	opts := d.opts.Store
+	opts.CacheSize, opts.Logger = d.settings.CacheSize, d.opts.Logger
+	if d.Store, err = store.Open(dir, opts); errors.Is(err, store.ErrInUse) {
+		return fmt.Errorf("the data folder %s is in use by another starmirror; stop that one, or choose another folder with --data", d.settings.Data)
+	} else if err != nil {
+		return err
+	}
+	if !named {
+		if err := d.requireAdded(); err != nil {
+			return err
+		}
+	}
+	return errors.Join(os.RemoveAll(d.tempDir()), durable.MkdirAll(d.tempDir()))
+}
+
+func (d *Daemon) requireAdded() error {
+	found := errors.New("found")
+	err := d.Store.Each(store.Followed, func(h store.Head) error {
+		if h.Added {
+			return found
+		}
+		return nil
+	})
+	switch {
+	case errors.Is(err, found):
+		return nil
+	case err == nil:
+		return ErrNothingToFollow
+	}
+	return err
+}
+
+func (d *Daemon) assemble(ctx context.Context) (err error) {
+	s, log := d.settings, d.opts.Logger
+	d.upstream, err = upstream.New(upstream.Config{
+		Relay: s.Relay, Source: s.Source, PLC: s.PLC, HandleResolver: s.HandleResolver, AllowPrivateHosts: s.AllowPrivateHosts,
+		PLCRate: s.PLCRate, HostRate: s.HostRate, MinSpeed: s.MinDownloadSpeed, MaxRepoSize: s.MaxRepoSize,
+		Version: d.opts.Version, Contact: s.Contact,
+	})
+	if err != nil {
+		return err
+	}
+	repos, err := d.pinHandles(ctx)
+	if err != nil {
+		return err
+	}
+	d.settings.Repos, s.Repos = nil, nil // the list may be long, and the store has it from here on
+	destination, err := archive.OpenDestination(s)
+	if err != nil {
+		return err
+	}
+	tick := d.opts.Tick
+	d.Mirror, err = mirror.New(d.Store, mirror.Config{
+		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Hosts: d.upstream,
+		Stream: consumer.Config{UserAgent: "starmirror/" + d.opts.Version, MinBackoff: tick / 4, MaxBackoff: 30 * tick},
+		All:    s.All, Repos: repos, Owns: func(did string) bool { return shard.Of(did, s.Shard.Count) == s.Shard.Index },
+		Packs: archive.Packs(destination), ArchiveInterval: s.ArchiveInterval,
+		AuditInterval: s.AuditInterval, ReplayWindow: s.ReplayWindow, ResetCursor: s.ResetCursor,
+		MaxRepoSize: s.MaxRepoSize, Downloads: s.DownloadWorkers, TempDir: d.tempDir(), DiskLow: d.diskLow,
+		Tick: tick, Logger: log,
+	})
+	if err != nil {
+		return err
+	}
+	metrics := prometheus.NewRegistry()
+	d.archiver, err = archive.New(archive.Config{
+		Store: d.Store, Mirror: d.Mirror, Destination: destination, Settings: s,
+		TempDir: d.tempDir(), Tick: tick, Logger: log, Metrics: metrics,
+	})
+	if err != nil {
+		return err
+	}
+	lookups := server.NewLookups(d.upstream)
+	public := server.Config{
+		Store: d.Store, Mirror: d.Mirror, Upstream: d.upstream, Settings: s, Lookups: lookups,
+		Page:    page.New(page.Config{Store: d.Store, Mirror: d.Mirror, Settings: s, Version: d.opts.Version}), // LOOKUPS
+		TempDir: d.tempDir(), Version: d.opts.Version, Logger: log, Metrics: metrics,
+	}
+	if s.ArchiveInterval > 0 {
+		public.Packs = destination
+	}
+	d.public = server.New(public)
+	d.admin = admin.New(admin.Config{
+		Store: d.Store, Mirror: d.Mirror, Upstream: d.upstream, Settings: s, Registry: metrics, Version: d.opts.Version, Logger: log,
+	})
+	return nil
+}
+
+func (d *Daemon) diskLow() bool {
+	free, err := durable.FreeSpace(d.settings.Data)
+	return err == nil && free < uint64(d.settings.MinFreeDisk)
+}
+
+// URL returns the base URL of the public API.
+func (d *Daemon) URL() string { return "http://" + d.settings.Listen }
+
+// AdminURL returns the base URL of the admin API.
+func (d *Daemon) AdminURL() string { return d.settings.AdminURL() }
+
+// Run works until ctx ends, then drains and closes everything. After a failed
+// write it returns at once, and the process should exit.
+func (d *Daemon) Run(ctx context.Context) error {
+	log := d.opts.Logger
+	log.Info("starmirror is running", zap.String("version", d.opts.Version), zap.String("url", d.URL()),
+		zap.String("admin", d.AdminURL()), zap.String("relay", d.settings.Relay), zap.String("data", d.settings.Data))
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return d.Mirror.Run(ctx) })
+	g.Go(func() error { return d.archiver.Run(ctx) })
+	g.Go(func() error { return d.serve(ctx, d.publicPort, d.public) })
+	g.Go(func() error { return d.serve(ctx, d.adminPort, d.admin) })
+	g.Go(func() error {
+		d.admin.Run(ctx)
+		return nil
+	})
+	g.Go(func() error {
+		d.report(ctx)
+		return nil
+	})
+	done := make(chan error, 1)
+	go func() { done <- g.Wait() }()
+	select {
+	case err := <-done:
+		if err := errors.Join(err, d.close()); err != nil {
+			return d.explain(err)
+		}
+		log.Info("starmirror has stopped", zap.Int64("cursor", d.Mirror.Stats().Cursor.Seq))
+		return nil
+	case <-d.Store.Failed():
+		// Goroutines may be stuck inside the database, so there is nothing to wait for.
+		_ = d.close()
+		return d.explain(nil)
+	}
+}
+
+func (d *Daemon) explain(err error) error {
+	if failure := d.Store.Err(); failure != nil {
+		return fmt.Errorf("%w; nothing past the saved cursor is lost: free some space or mend the disk, and start again", failure)
+	}
+	return err
+}
+
+func (d *Daemon) close() (err error) {
+	for _, port := range []net.Listener{d.publicPort, d.adminPort} {
+		if port != nil {
+			_ = port.Close() // its server may have closed it already
+		}
+	}
+	if d.upstream != nil {
+		d.upstream.Close()
+	}
+	if d.Store != nil {
+		err = d.Store.Close()
+	}
+	return err
+}
