@@ -22,10 +22,10 @@ var templates embed.FS
 
 // Lookups resolves handles for visitors, within a rate limit.
 type Lookups interface {
-	// DID returns the DID that a handle names. If the store knows that DID, its document
+	// Lookup returns the DID that a handle names. If the store knows that DID, its document
 	// claims the handle. It fails with upstream.ErrUnknownHandle,
 	// server.ErrTooManyLookups or an error that may pass.
-	DID(ctx context.Context, st *store.Store, handle string) (string, error)
+	Lookup(ctx context.Context, id string) (did string, ident mirror.Identity, err error)
 }
 
 // Config sets up the page.

@@ -34,7 +34,7 @@ func (s *site) resolve(ctx context.Context, text string) (string, error) {
 	if strings.HasPrefix(id, "did:") {
 		return id, nil
 	}
-	did, err := s.Lookups.DID(ctx, s.Store, id)
+	did, _, err := s.Lookups.Lookup(ctx, id)
 	switch {
 	case errors.Is(err, upstream.ErrUnknownHandle):
 		return "", &problem{http.StatusNotFound, "No such handle", "No account has the handle " + id + "."}
