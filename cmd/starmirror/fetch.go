@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -71,7 +72,9 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 	defer client.Upstream.Close()
 
 	account, err := client.Lookup(ctx, id)
-	if err != nil {
+	if ctx.Err() != nil {
+		return errors.New("interrupted")
+	} else if err != nil {
 		return fmt.Errorf("%s: %w", id, err)
 	}
 	if inFolder {

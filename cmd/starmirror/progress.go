@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 )
@@ -19,6 +20,10 @@ const (
 func showProgress(label string, measure func() (done, total int64)) (stop func()) {
 	if !term.IsTerminal(int(os.Stderr.Fd())) || os.Getenv("TERM") == "dumb" {
 		return func() {}
+	}
+	const room = 30 // a line that wraps cannot be redrawn
+	if runes := []rune(label); len(runes) > room {
+		label = "…" + string(runes[len(runes)-room+1:])
 	}
 	quit := make(chan struct{})
 	var wg sync.WaitGroup
@@ -35,13 +40,15 @@ func showProgress(label string, measure func() (done, total int64)) (stop func()
 			}
 			done, total := measure()
 			if bar == nil {
-				bar = newProgressBar(label, total)
+				bar = newProgressBar(total)
 			}
-			if limit := bar.GetMax64(); total > 0 {
-				// A CAR is checked after its last byte is read, and a full bar would look stuck.
-				done = min(done, limit-1)
+			text := label + " " + humanize.IBytes(uint64(done))
+			if total > 0 {
+				// A CAR is checked after its last byte is read, and a full bar would stop its clock.
+				done = min(done, total-1)
 			}
 			_ = bar.Set64(done)
+			bar.Describe(text)
 		}
 	})
 	return sync.OnceFunc(func() {
@@ -50,21 +57,15 @@ func showProgress(label string, measure func() (done, total int64)) (stop func()
 	})
 }
 
-func newProgressBar(label string, total int64) *progressbar.ProgressBar {
+func newProgressBar(total int64) *progressbar.ProgressBar {
 	if total <= 0 {
 		total = -1
 	}
-	const room = 24 // a line that wraps cannot be redrawn
-	if runes := []rune(label); len(runes) > room {
-		label = "…" + string(runes[len(runes)-room+1:])
-	}
 	return progressbar.NewOptions64(total,
 		progressbar.OptionSetWriter(os.Stderr),
-		progressbar.OptionSetDescription(label),
-		progressbar.OptionShowBytes(true),
-		progressbar.OptionShowCount(),
 		progressbar.OptionSetPredictTime(false),
-		progressbar.OptionSetWidth(12),
+		progressbar.OptionSetElapsedTime(true),
+		progressbar.OptionSetWidth(20),
 		progressbar.OptionSetSpinnerChangeInterval(0),
 	)
 }

@@ -70,11 +70,15 @@ func noSuchCommand(_ context.Context, cmd *cli.Command) error {
 	return usageErrorf("unknown command %q", given)
 }
 
-// flagError rewords the library's error for an unknown flag, which has no type.
+// flagError rewords the library's errors about flags, which have no types.
 func flagError(cmd *cli.Command, err error) error {
 	given, ok := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
 	if !ok {
-		return errors.New(strings.Replace(err.Error(), " for flag -", " for --", 1))
+		text, _, isNumber := strings.Cut(strings.Replace(err.Error(), " for flag -", " for --", 1), ": strconv.Parse")
+		if isNumber {
+			text += ": want a number"
+		}
+		return errors.New(text)
 	}
 	var names []string
 	for _, flag := range cmd.VisibleFlags() {
