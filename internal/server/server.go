@@ -55,11 +55,12 @@ type Server struct {
 	turns            turns
 }
 
-// timing holds the waits that tests shorten.
+// timing holds the limits on time, which tests shorten.
 type timing struct {
 	slotWait time.Duration // how long a request waits for a slot
 	stall    time.Duration // a reader blocked for this long loses its slot to one that waits
 	patience time.Duration // the most that a reader may fall behind minSpeed
+	minSpeed int           // the bytes a second that a reader must keep up
 	recheck  time.Duration // between looks at the account's status during a reply
 }
 
@@ -81,7 +82,7 @@ func New(cfg Config) *Server {
 	s := &Server{
 		cfg: cfg, log: cfg.Logger, clients: newClients(cfg.Settings), peers: newPeerClient(),
 		peerLog: rate.Sometimes{Interval: 10 * time.Second},
-		timing:  timing{slotWait: 5 * time.Second, stall: 2 * time.Second, patience: 20 * time.Second, recheck: time.Second},
+		timing:  timing{slotWait: 5 * time.Second, stall: 2 * time.Second, patience: 20 * time.Second, minSpeed: 16 << 10, recheck: time.Second},
 		exports: newSlots(cfg.Settings.MaxExports),
 		queries: newSlots(max(minQuerySlots, 2*cfg.Settings.MaxExports)),
 		turns:   make(turns, max(1, runtime.GOMAXPROCS(0)*3/4)),

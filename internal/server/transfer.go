@@ -17,8 +17,6 @@ import (
 )
 
 const (
-	// minSpeed is the bytes a second that a reader must keep up.
-	minSpeed = 16 << 10
 	// pieceSize is the most that is written under one deadline, or compressed in one go.
 	pieceSize = 96 << 10
 	// turnSize is the bytes of records that are read in one turn, about a millisecond's work.
@@ -185,7 +183,7 @@ func (t *transfer) Write(p []byte) (n int, err error) {
 func (t *transfer) writeRaw(p []byte) (int, error) {
 	t.rest()
 	start := time.Now()
-	allowed := t.patience + time.Duration(len(p))*time.Second/minSpeed
+	allowed := t.patience + time.Duration(len(p))*time.Second/time.Duration(t.s.timing.minSpeed)
 
 	t.deadline.Lock()
 	if err := context.Cause(t.ctx); err != nil {
