@@ -111,16 +111,19 @@ func TestAStaleExportIsNoRollback(t *testing.T) {
 }
 
 func TestTheReconciliationFindsWhatNoEventShowed(t *testing.T) {
-	for _, all := range []bool{true, false} {
-		t.Run(fmt.Sprint("all=", all), func(t *testing.T) {
+	for _, scope := range []string{"a list", "all of a few", "all of many"} {
+		t.Run(scope, func(t *testing.T) {
 			r := newRig(t, simnet.Config{})
 			accounts := r.net.NewAccounts(7, simnet.AccountConfig{Records: 5})
-			r.cfg.All, r.cfg.AuditInterval = all, 25*tick
+			r.cfg.All, r.cfg.AuditInterval = scope != "a list", 25*tick
 			for _, a := range accounts {
 				r.cfg.Repos = append(r.cfg.Repos, a.DID())
 			}
 			stale, deleted, suspended, takendown, back, moved, quiet := accounts[0], accounts[1], accounts[2], accounts[3], accounts[4], accounts[5], accounts[6]
-			r.start()
+			if r.open(); scope == "all of many" {
+				r.m.TreatAsMany()
+			}
+			r.run()
 			r.awaitEqual(accounts...)
 			back.Deactivate().Emit()
 			r.awaitStatus(back, "deactivated")

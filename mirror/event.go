@@ -101,7 +101,7 @@ func (w *worker) write(h *store.Head, it item, result outcome) (err error) {
 	case err != nil:
 		return err
 	}
-	h.Invalid = ""
+	h.Invalid, h.OnRelay = "", true
 	w.count(it, result)
 	w.markChanged(h)
 	return nil

@@ -196,7 +196,7 @@ func (r *reconciler) compareRow(current round, host string, row Listing, asked t
 		}
 		own, relay := host == h.Host, host == r.cfg.Relay
 		if relay && row.Active {
-			h.RelayRound = current.Number
+			h.RelayRound, h.OnRelay = current.Number, true
 			w.batch.Save(h)
 		}
 		if own {

@@ -180,13 +180,17 @@ func (j *job) askRelay(ctx context.Context) error {
 		return err
 	}
 	j.need &^= needRelay
-	// A relay knows under half of all accounts, so not knowing one says nothing.
-	if err != nil || !said.Active && said.Status == store.StatusDeleted {
-		return nil
+	if err != nil {
+		return nil // the next reconciliation asks again
 	}
 	return j.change(func(w *worker, h *store.Head) error {
 		if h.AccountSeq != before.AccountSeq {
 			return nil // the stream has said something newer
+		}
+		// A relay knows under half of all accounts, so not knowing one says nothing.
+		h.OnRelay = said.Active || said.Status != store.StatusDeleted
+		if w.batch.Save(h); !h.OnRelay {
+			return nil
 		}
 		if said.Active && h.RelayStatus != "" {
 			j.need |= needLook // it passed on no commits meanwhile

@@ -32,6 +32,8 @@ const roundNote = store.Note[round]("reconciliation")
 type reconciler struct {
 	*Mirror
 	wake signal
+	// With up to fewRepos, the relay is asked about each one that it does not list.
+	fewRepos int64
 
 	// mu guards the rest, and orders the saves of the round.
 	mu               sync.Mutex
@@ -41,7 +43,7 @@ type reconciler struct {
 }
 
 func (m *Mirror) loadReconciler() (err error) {
-	r := &reconciler{Mirror: m, wake: newSignal()}
+	r := &reconciler{Mirror: m, wake: newSignal(), fewRepos: 10_000}
 	m.reconciler = r
 	if r.round, err = roundNote.Load(m.store); err != nil {
 		return err
@@ -179,14 +181,13 @@ func (r *reconciler) unanswered(h *store.Head, current round) (need needs) {
 	if h.HostRound != current.Number && h.Confirmed.Before(current.Started) || r.restore.Load().doubts(h) {
 		need |= needLook
 	}
+	all, _ := r.store.Totals()
 	switch {
-	case !r.cfg.All && (current.Number > 1 || current.Hurried):
+	case h.RelayRound == current.Number || h.HostStatus != "" || current.Number == 1 && !current.Hurried:
+	case !r.cfg.All || all.Copies <= r.fewRepos || h.RelayStatus != "":
 		need |= needRelay
-	case h.RelayRound == current.Number:
-	case h.RelayStatus != "" && h.HostStatus == "":
-		need |= needRelay
-	case h.RelayRound != 0 && current.RelayListed && h.Status() == "":
-		need |= needRelay // the relay lists only active accounts, and used to list this one
+	case h.OnRelay && current.RelayListed:
+		need |= needRelay // the relay lists only active accounts, and it knows this one
 	}
 	return need
 }
@@ -195,10 +196,6 @@ func (r *reconciler) ask(w *worker, h *store.Head, current round) {
 	need := r.unanswered(h, current)
 	if restore := r.restore.Load(); restore.Lost && restore.doubts(h) && h.Slot != 0 {
 		h.Unconfirmed = true
-		w.batch.Save(h)
-	}
-	if need&needRelay != 0 && h.RelayRound != 0 {
-		h.RelayRound = 0
 		w.batch.Save(h)
 	}
 	if h.Slot == 0 && h.Job.Need != 0 && h.Status() == "" {

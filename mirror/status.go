@@ -25,7 +25,7 @@ func (w *worker) account(h *store.Head, ev *consumer.Event) error {
 		}
 		return nil
 	}
-	h.AccountEpoch, h.AccountSeq = epoch, ev.Seq
+	h.AccountEpoch, h.AccountSeq, h.OnRelay = epoch, ev.Seq, true
 	w.batch.Save(h)
 	// A job under way may be about to store a host's word that is older than this event.
 	if word == "" && (h.Status() != "" || h.Slot == 0 || w.running[h.DID] != nil) {

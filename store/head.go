@@ -61,6 +61,8 @@ type Head struct {
 	// The last rounds of reconciliation in which a listing showed the account.
 	HostRound  uint64
 	RelayRound uint64
+	// OnRelay says that the relay knows the account.
+	OnRelay bool
 
 	// Unarchived is when the repo first differed from its pack, or zero.
 	Unarchived time.Time

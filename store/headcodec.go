@@ -14,7 +14,7 @@ import (
 // fields lists a head's stored fields once, for both directions. New fields go
 // at the end: a value that stops early leaves the rest zero.
 func (h *Head) fields(c *codec) {
-	c.flags(&h.KeyStale, &h.Unconfirmed, &h.Configured, &h.Added, &h.Corrupt, &h.Parked, &h.Job.Queue.Urgent)
+	c.flags(&h.KeyStale, &h.Unconfirmed, &h.Configured, &h.Added, &h.Corrupt, &h.Parked, &h.Job.Queue.Urgent, &h.OnRelay)
 	number(c, &h.Slot)
 	c.bytes(&h.Commit)
 	c.string(&h.Rev)
