@@ -54,6 +54,10 @@ func (w *worker) request(h *store.Head, need needs, isUrgent bool) {
 	if !w.wants(h) {
 		return
 	}
+	// The replay that would have shown the relay's word is lost.
+	if r := w.restore.Load(); need&needLook != 0 && r.Lost && r.doubts(h) && h.RelayRound != w.reconciler.current().Number {
+		need |= needRelay
+	}
 	j, before := &h.Job, h.Job
 	if need&needLook != 0 && h.Rev >= j.Rev {
 		j.Behind = time.Time{} // what we waited for has come, and this is a new doubt
