@@ -164,7 +164,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	lookups := server.NewLookups(d.upstream)
 	public := server.Config{
 		Store: d.Store, Mirror: d.Mirror, Upstream: d.upstream, Settings: s, Lookups: lookups,
-		Page:    page.New(page.Config{Store: d.Store, Mirror: d.Mirror, Settings: s, Version: d.opts.Version}), // LOOKUPS
+		Page:    page.New(page.Config{Store: d.Store, Mirror: d.Mirror, Settings: s, Version: d.opts.Version, Lookups: lookups}),
 		TempDir: d.tempDir(), Version: d.opts.Version, Logger: log, Metrics: metrics,
 	}
 	if s.ArchiveInterval > 0 {
