@@ -13,6 +13,7 @@ import (
 
 	"github.com/urfave/cli/v3"
 
+	"github.com/starmirror/starmirror/internal/archive"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/fetch"
 	"github.com/starmirror/starmirror/internal/upstream"
@@ -78,8 +79,8 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 		return fmt.Errorf("%s: %w", id, err)
 	}
 	if inFolder {
-		// A DID has no slash, and of its characters only the colon is unsafe in a name.
-		out.path = filepath.Join(path, strings.ReplaceAll(account.DID, ":", "-")+formatExtensions[out.format])
+		stem := strings.TrimSuffix(filepath.Base(archive.FileName(account.DID)), packExtension)
+		out.path = filepath.Join(path, stem+formatExtensions[out.format])
 	}
 	stop := showProgress(id, func() (int64, int64) { return client.Received(), -1 })
 	var details []string

@@ -29,7 +29,7 @@ func TestFetchWritesTheAccountsRepo(t *testing.T) {
 		if streamed != string(contentOf(t, "out.car")) {
 			t.Error("standard output differs from the file")
 		}
-		name := strings.ReplaceAll(account.DID(), ":", "-") + ".star-lite.zst"
+		name := strings.NewReplacer(":", "-", "%3A", "_253_41").Replace(account.DID()) + ".star-lite.zst"
 		if said := toolOutput(t, identityArgs(network, "fetch", account.DID())...); !strings.HasPrefix(said, name+": pack") {
 			t.Errorf("fetch said %q", said)
 		}
