@@ -8,8 +8,9 @@ FUZZTIME ?= 30s
 # Tools live outside the tree and outside go.mod, one folder per version.
 CACHE         := $(HOME)/.cache/starmirror
 GOLANGCI_LINT ?= $(CACHE)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+VERSITYGW     := $(CACHE)/versitygw-$(VERSITYGW_VERSION)/versitygw
 
-.PHONY: build test lint race e2e demo soak fuzz bench tools clean help
+.PHONY: build test lint race e2e demo soak fuzz bench tools s3 clean help
 
 build: ## Build bin/starmirror
 	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/starmirror ./cmd/starmirror
@@ -25,7 +26,7 @@ lint: tools ## Check formatting, and run go vet and golangci-lint
 race: ## Run the tests under the race detector
 	$(GO) test -race -timeout 20m ./...
 
-e2e: ## Test the binary against the reference PDS, a browser and an S3 server
+e2e: s3 ## Test the binary against the reference PDS, a browser and an S3 server
 	$(GO) test -tags e2e -count 1 -timeout 20m ./internal/e2e/...
 
 demo: build ## Run the daemon against a simulated network
@@ -43,6 +44,10 @@ bench: ## Measure speed and memory; pass options in ARGS
 tools: ## Install the pinned linter if it is missing
 	@command -v "$(GOLANGCI_LINT)" >/dev/null || GOBIN="$$(dirname "$(GOLANGCI_LINT)")" \
 		$(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+s3: ## Install the pinned S3 server for the tests if it is missing
+	@test -x "$(VERSITYGW)" || GOBIN="$$(dirname "$(VERSITYGW)")" \
+		$(GO) install github.com/versity/versitygw/cmd/versitygw@$(VERSITYGW_VERSION)
 
 clean: ## Remove what the other targets built in the tree
 	rm -rf bin dist

@@ -35,30 +35,39 @@ func (w *worker) markFirst(h *store.Head) {
 	}
 }
 
-// markNow puts a repo at the front of the queue, because it was withdrawn or has
-// come back. Those that came back may be millions, so withdrawals go before them.
+// The front of the queue has two due times. The second may hold millions of
+// repos, and a fresh withdrawal must not wait for them.
+const (
+	dueFirst  = 1
+	dueSecond = 2
+)
+
+// markNow puts a repo at the front of the queue, because it was withdrawn or has come back.
 func (w *worker) markNow(h *store.Head) {
 	// With no copy there may still be a pack, from a store that was lost.
 	if w.cfg.Packs == nil || h.Slot == 0 && h.Status() == "" {
 		return
 	}
-	due := time.UnixMicro(2)
+	due := time.UnixMicro(dueSecond)
 	if h.Status() != "" || !w.wants(h) {
-		due = time.UnixMicro(1)
+		due = time.UnixMicro(dueFirst)
 	}
 	h.Change++
 	w.mark(h, time.Now(), due)
 	h.ArchiveDue = due
 }
 
-// MarkUnarchived puts a repo in the store's archive queue: due now, or at the front if it is withdrawn.
+// MarkUnarchived puts a repo in the store's archive queue: due now, or ahead of that if it is withdrawn.
 func (m *Mirror) MarkUnarchived(did string) error {
 	return m.update(did, func(w *worker, h *store.Head) error {
-		if now := time.Now(); h.Status() != "" {
-			w.markNow(h)
-		} else if h.Known {
+		now := time.Now()
+		due := now
+		if h.Status() != "" {
+			due = time.UnixMicro(dueSecond)
+		}
+		if h.Known {
 			h.Change++
-			w.mark(h, now, now)
+			w.mark(h, now, due)
 		}
 		return nil
 	})

@@ -155,9 +155,9 @@ func entryOf(h *store.Head, sampled time.Time) entry {
 	}}
 	e.Behind = h.Job.Need != 0 || h.Parked || h.Corrupt || len(h.Open) > 0 || h.Slot == 0 && h.Status() == ""
 	if !h.Unarchived.IsZero() && h.Slot != 0 && h.Status() == "" {
-		e.Unwritten = !h.ArchiveDue.After(h.Unarchived)
-		// A download, which confirms the status, may have brought what no event will.
-		e.Behind = e.Behind || e.Unwritten || !h.Unarchived.After(sampled) || !h.Confirmed.Before(h.Unarchived)
+		// It was queued out of turn, or by a download, which also confirms the status. No event will bring that.
+		e.Unwritten = !h.ArchiveDue.After(h.Unarchived) || !h.Confirmed.Before(h.Unarchived)
+		e.Behind = e.Behind || e.Unwritten || !h.Unarchived.After(sampled)
 	}
 	return e
 }

@@ -28,12 +28,12 @@ func (a *Archiver) followOldOwners(ctx context.Context) error {
 	for i := 0; i < len(a.state.Watch); {
 		w := &a.state.Watch[i]
 		h, err := a.readCheckpoint(ctx, w.Last.Share, nil)
-		ended := errors.Is(err, fs.ErrNotExist) || errors.Is(err, errBadCheckpoint) || err == nil && h.Node != w.Last.Node
+		ended := errors.Is(err, fs.ErrNotExist) || err == nil && h.Node != w.Last.Node
 		changed := err == nil && !ended && !h.Written.Equal(w.Last.Written)
 		if changed {
 			err = a.catchUpWith(ctx, w)
 		}
-		if ended {
+		if ended = ended || errors.Is(err, errBadCheckpoint); ended {
 			err = nil
 		}
 		if !a.mirror.Restoring() && !isFatal(err) && ctx.Err() == nil {

@@ -56,6 +56,9 @@ func (a *Archiver) work(ctx context.Context, did string, op operation, unsure bo
 	case remove:
 		return a.remove(ctx, h, unsure)
 	case wait:
+		if a.mirror.Restoring() && a.share.Owns(did) {
+			return a.postpone(h, a.ticks(5)) // the end of a replay queues no repo
+		}
 		return a.postpone(h, max(a.interval/4, a.tick))
 	case dismiss:
 		return fatal(a.mirror.Archived(h, opened, nil))

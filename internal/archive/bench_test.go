@@ -1,0 +1,127 @@
+//go:build unix
+
+package archive_test
+
+import (
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/starmirror/starmirror/internal/archive/s3test"
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/shard"
+	"github.com/starmirror/starmirror/internal/simnet"
+)
+
+// Run these with -benchtime 1x. The CPU is the whole process's, so it includes the
+// simulated servers' side of each socket, but not the S3 server's.
+
+func cpuTime(b *testing.B) time.Duration {
+	var u syscall.Rusage
+	must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &u))
+	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
+}
+
+func measure(b *testing.B, job func()) (cpu, wall time.Duration) {
+	cpu, start := cpuTime(b), time.Now()
+	job()
+	return cpuTime(b) - cpu, time.Since(start)
+}
+
+func poll(holds func() bool) {
+	for !holds() {
+		time.Sleep(2 * time.Millisecond)
+	}
+}
+
+// BenchmarkForeignCommit has the same commits read by a node that owns them all, and by one that owns none.
+func BenchmarkForeignCommit(b *testing.B) {
+	const commits = 20_000
+	for range b.N {
+		w := newWorld(b)
+		accounts := w.net.NewAccounts(50, simnet.AccountConfig{Records: 2000})
+		owner, stranger := w.node(0), w.node(0)
+		stranger.settings.Shard = shareWithout(accounts)
+		owner.start().awaitExact(accounts...)
+		stranger.start().await("a cursor", func() bool { return stranger.mirror.Stats().Cursor.Relay != "" })
+		accounts[0].Sync().Emit()
+		for _, n := range []*node{owner, stranger} {
+			n.awaitIdle()
+			n.stop()
+		}
+		_, err := w.net.Release(b.Context(), w.net.Prepare(accounts, commits), 0)
+		must(b, err)
+
+		cost := func(n *node, outcome string) float64 {
+			n.tick = time.Second
+			defer n.stop()
+			cpu, _ := measure(b, func() {
+				n.start()
+				poll(func() bool { return n.mirror.Stats().Commits[outcome] == commits })
+			})
+			return float64(cpu.Nanoseconds()) / commits / 1000
+		}
+		apply, skip := cost(owner, "applied"), cost(stranger, "skipped")
+		b.ReportMetric(apply, "apply-cpu-µs")
+		b.ReportMetric(skip, "skip-cpu-µs")
+		b.ReportMetric(skip/apply, "skip/apply")
+		b.ReportMetric(0, "ns/op")
+	}
+}
+
+// shareWithout returns a share, of as few as possible, that has none of the accounts.
+func shareWithout(accounts []*simnet.Account) config.Shard {
+	for count := 2; ; count++ {
+		used := make([]bool, count)
+		for _, a := range accounts {
+			used[shard.Of(a.DID(), count)] = true
+		}
+		if index := slices.Index(used, false); index >= 0 {
+			return config.Shard{Index: index, Count: count}
+		}
+	}
+}
+
+// BenchmarkFill fills an empty node from hosts that set no rate limit, and then from a real S3 server.
+func BenchmarkFill(b *testing.B) {
+	const repos, records = 1000, 500
+	for range b.N {
+		bucket := openBucket(b, startS3(b), s3test.Bucket, "")
+		w := newWorld(b)
+		accounts := w.net.NewAccounts(repos, simnet.AccountConfig{Records: records})
+		fill := func(name string, n *node) {
+			cpu, wall := measure(b, func() {
+				n.start()
+				poll(func() bool { return n.mirror.Stats().Repos.Copies == repos })
+			})
+			b.ReportMetric(repos/wall.Seconds(), name+"-repos/s")
+			b.ReportMetric(float64(cpu.Microseconds())/repos, name+"-cpu-µs/repo")
+		}
+		n := w.node(0)
+		fill("backfill", n)
+		n.awaitIdle()
+		n.stop()
+
+		archiveAll := func(name string) {
+			cpu, wall := measure(b, func() {
+				n.start()
+				poll(func() bool { return n.metric("writes_total") == repos })
+			})
+			n.stop()
+			b.ReportMetric(repos/wall.Seconds(), name+"-packs/s")
+			b.ReportMetric(float64(cpu.Microseconds())/repos, name+"-cpu-µs/pack")
+		}
+		n.settings.ArchiveInterval, n.tick = never, time.Second
+		archiveAll("folder")
+		n.settings.ArchiveURL.Bucket, n.real = s3test.Bucket, bucket
+		archiveAll("bucket")
+
+		must(b, os.RemoveAll(n.settings.Data))
+		fill("restore", n)
+		n.stop()
+		w.downloadedOnce(accounts...)
+		b.ReportMetric(0, "ns/op")
+	}
+}
