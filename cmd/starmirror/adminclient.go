@@ -78,7 +78,7 @@ func adminCall[T any](ctx context.Context, c *adminClient, method, path string, 
 	switch {
 	case resp.StatusCode == http.StatusOK && json.Unmarshal(text, &reply) == nil:
 		return reply, nil
-	case json.Unmarshal(text, &failure) != nil || failure.Message == "" || failure.Name == "NotFound":
+	case json.Unmarshal(text, &failure) != nil || failure.Message == "":
 		return reply, noDaemonError{fmt.Errorf("what answers at %s is not the admin API of starmirror: check --admin-listen", c.base)}
 	case resp.StatusCode == http.StatusUnauthorized:
 		return reply, noDaemonError{fmt.Errorf("the daemon at %s needs its token: give the right one with --admin-token or STARMIRROR_ADMIN_TOKEN", c.base)}

@@ -4,6 +4,7 @@ import (
 	"embed"
 	"io/fs"
 	"net/http"
+	"time"
 
 	"github.com/starmirror/starmirror/internal/server/assets"
 	"github.com/starmirror/starmirror/store"
@@ -24,6 +25,7 @@ type dashboard struct {
 	Slowest, Failing    []Host
 	Recent              []store.Divergence
 	DivergenceCount     int64
+	Uptime              time.Duration
 	// DiskPercent is the store's share of itself and the free space.
 	DiskPercent int64
 	PublicURL   string
@@ -51,7 +53,7 @@ func (s *Server) dashboard(r *http.Request) (d dashboard, err error) {
 	hosts := s.hosts()
 	d = dashboard{Status: s.status(), Slowest: hosts.slowest(shownHosts), Failing: hosts.failing(shownHosts)}
 	d.RateChart, d.LagChart = charts(s.history.all())
-	d.DivergenceCount = sum(d.Divergences)
+	d.DivergenceCount, d.Uptime = sum(d.Divergences), time.Since(d.Started).Truncate(time.Second)
 	if disk := d.Disk; disk.FreeBytes > 0 {
 		d.DiskPercent = 100 * disk.StoreBytes / (disk.StoreBytes + disk.FreeBytes)
 	}

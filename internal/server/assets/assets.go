@@ -49,7 +49,7 @@ func Templates(files fs.FS, patterns ...string) *template.Template {
 	return template.Must(template.New("").Funcs(template.FuncMap{
 		"count": human.Count, "plural": human.Plural, "size": human.Size, "rate": human.Rate,
 		"duration": human.Duration, "seconds": human.Seconds, "since": human.Since, "time": human.Time,
-		"line": human.Line,
+		"line": human.Line, "host": human.Host,
 	}).ParseFS(files, patterns...))
 }
 

@@ -3,6 +3,7 @@ package human
 
 import (
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -29,11 +30,11 @@ func Size(bytes int64) string { return humanize.IBytes(uint64(max(bytes, 0))) }
 func Rate(r float64) string {
 	switch {
 	case r >= 10:
-		return Count(int64(r + 0.5))
+		return Count(int64(math.Round(r)))
 	case r >= 1:
-		return strings.TrimSuffix(strconv.FormatFloat(r, 'f', 1, 64), ".0")
+		return strconv.FormatFloat(math.Round(r*10)/10, 'f', -1, 64)
 	}
-	return strconv.FormatFloat(r, 'g', 2, 64)
+	return strconv.FormatFloat(math.Round(r*100)/100, 'f', -1, 64)
 }
 
 // Duration gives the two largest units at most: "12 ms", "4.5 s", "3 h 20 min".
@@ -77,6 +78,11 @@ func Since(t time.Time) string {
 
 // Time gives t in UTC, to the second.
 func Time(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }
+
+// Host leaves the scheme off a server's URL.
+func Host(url string) string {
+	return Line(strings.TrimPrefix(strings.TrimPrefix(url, "https://"), "http://"))
+}
 
 // Line makes outside text safe to print as part of one line. Whatever could move
 // the cursor, start an escape sequence or turn the text around is spelled out.
