@@ -4,13 +4,17 @@ GO       ?= go
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 SEEDS    ?= 500
 FUZZTIME ?= 30s
+ARCH     ?= $(shell $(GO) env GOARCH)
+TARGETS  ?= linux/amd64 darwin/arm64 windows/amd64
 
 # Tools live outside the tree and outside go.mod, one folder per version.
 CACHE         := $(HOME)/.cache/starmirror
 GOLANGCI_LINT ?= $(CACHE)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 VERSITYGW     := $(CACHE)/versitygw-$(VERSITYGW_VERSION)/versitygw
+NFPM          := $(CACHE)/nfpm-$(NFPM_VERSION)/nfpm
 
 .PHONY: build test lint race e2e demo soak fuzz bench tools s3 clean help
+.PHONY: dist cross check-install check-deploy check-licenses
 
 build: ## Build bin/starmirror
 	$(GO) build -ldflags '-X main.version=$(VERSION)' -o bin/starmirror ./cmd/starmirror
@@ -41,6 +45,26 @@ fuzz: ## Run every fuzz target for FUZZTIME
 bench: ## Measure speed and memory; pass options in ARGS
 	$(GO) run -tags bench ./internal/bench $(ARGS)
 
+dist: $(NFPM) ## Write a tarball and a .deb for linux/ARCH to dist/
+	GO='$(GO)' .ci/dist '$(NFPM)' '$(VERSION)' '$(ARCH)'
+
+cross: ## Compile for each of TARGETS, without cgo
+	@for target in $(TARGETS); do echo "$$target"; \
+		CGO_ENABLED=0 GOOS=$${target%/*} GOARCH=$${target#*/} $(GO) build -trimpath -o /dev/null ./cmd/starmirror || exit 1; done
+
+check-install: dist ## Run the demo from the tarball, the .deb and go install
+	GO='$(GO)' .ci/check-install
+
+check-deploy: ## Check the files in deploy/ with their validators
+	GO='$(GO)' .ci/check-deploy '$(CACHE)'
+
+check-licenses: ## Check that the builds for TARGETS may be shipped; ARGS=-cgo checks them with cgo
+	$(GO) test -C .ci/tools ./licenses
+	$(GO) run -C .ci/tools ./licenses -root '$(CURDIR)' $(ARGS) $(TARGETS)
+
+$(NFPM):
+	GOBIN='$(@D)' $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+
 tools: ## Install the pinned linter if it is missing
 	@command -v "$(GOLANGCI_LINT)" >/dev/null || GOBIN="$$(dirname "$(GOLANGCI_LINT)")" \
 		$(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
@@ -53,4 +77,4 @@ clean: ## Remove what the other targets built in the tree
 	rm -rf bin dist
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-15s %s\n", $$1, $$2 }' Makefile
