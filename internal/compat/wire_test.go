@@ -1,0 +1,154 @@
+package compat
+
+import (
+	"cmp"
+	"fmt"
+	"go/ast"
+	"go/constant"
+	"go/types"
+	"net/http"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/starmirror/starmirror/internal/daemon"
+)
+
+var (
+	muxPattern = regexp.MustCompile(`^(GET|POST|PUT|DELETE) /\S*$`)
+	xrpcMethod = regexp.MustCompile(`^(_[a-z]+|[a-z]+(\.[a-z]+){2,}\.[a-z]+[A-Z][A-Za-z]*)$`)
+	pathPrefix = regexp.MustCompile(`^/[a-z]+/$`)
+)
+
+// routes finds the servers' routes among their string constants. An XRPC method counts only if the daemon answers it.
+func routes(t *testing.T, sources []source, d *daemon.Daemon) (lines []string) {
+	for _, s := range sources {
+		port, ok := map[string]string{"internal/server": "public", "internal/server/page": "public", "internal/server/admin": "admin"}[s.path]
+		if !ok {
+			continue
+		}
+		constants := map[string]bool{}
+		for _, tv := range s.info.Types {
+			if tv.Value != nil && tv.Value.Kind() == constant.String {
+				constants[constant.StringVal(tv.Value)] = true
+			}
+		}
+		for text := range constants {
+			switch {
+			case muxPattern.MatchString(text):
+				lines = append(lines, "route "+port+" "+text)
+			case s.path != "internal/server":
+			case pathPrefix.MatchString(text):
+				lines = append(lines, "route public GET "+text)
+			case xrpcMethod.MatchString(text):
+				if status, _ := get(t, d.URL()+"/xrpc/"+text); status != http.StatusNotImplemented {
+					lines = append(lines, "route public GET /xrpc/"+text)
+				}
+			}
+		}
+	}
+	return lines
+}
+
+// jsonFields lists the tagged structs that are served, printed or stored. One without a name goes by the function that has it.
+func jsonFields(sources []source) (lines []string) {
+	for _, s := range sources {
+		// These speak the formats of other servers.
+		if strings.HasPrefix(s.path, "internal/simnet") || strings.HasPrefix(s.path, "internal/upstream") {
+			continue
+		}
+		for _, file := range s.files {
+			ast.PreorderStack(file, nil, func(n ast.Node, stack []ast.Node) bool {
+				expr, ok := n.(*ast.StructType)
+				if !ok {
+					return true
+				}
+				owner := ""
+				for _, outer := range stack {
+					switch o := outer.(type) {
+					case *ast.FuncDecl:
+						owner = o.Name.Name
+					case *ast.TypeSpec:
+						owner = o.Name.Name
+					}
+				}
+				for _, field := range s.taggedFields(s.info.TypeOf(expr).(*types.Struct)) {
+					lines = append(lines, fmt.Sprintf("json %s: %s.%s", s.path, owner, field))
+				}
+				return false
+			})
+		}
+	}
+	return lines
+}
+
+// taggedFields spells each field with its JSON type, and those of an embedded or nested struct too.
+func (s source) taggedFields(st *types.Struct) (fields []string) {
+	tagged := false
+	for i := range st.NumFields() {
+		field := st.Field(i)
+		tag, ok := reflect.StructTag(st.Tag(i)).Lookup("json")
+		tagged = tagged || ok
+		options := strings.Split(tag, ",")
+		name := cmp.Or(options[0], field.Name())
+		if inner, isStruct := elem(field.Type()).Underlying().(*types.Struct); isStruct && field.Embedded() && !ok {
+			fields = append(fields, s.taggedFields(inner)...)
+			continue
+		}
+		if !field.Exported() || tag == "-" {
+			continue
+		}
+		line := name + " " + jsonType(field.Type())
+		if slices.Contains(options[1:], "omitempty") || slices.Contains(options[1:], "omitzero") {
+			line += ", optional"
+		}
+		fields = append(fields, line)
+		if inner, ok := elem(field.Type()).(*types.Struct); ok {
+			for _, f := range s.taggedFields(inner) {
+				fields = append(fields, name+"."+f)
+			}
+		}
+	}
+	if !tagged {
+		return nil
+	}
+	return fields
+}
+
+// elem returns what a pointer, slice or map holds in the end.
+func elem(t types.Type) types.Type {
+	for {
+		holder, ok := t.(interface{ Elem() types.Type })
+		if !ok {
+			return t
+		}
+		t = holder.Elem()
+	}
+}
+
+func jsonType(t types.Type) string {
+	switch types.TypeString(t, nil) {
+	case "time.Time":
+		return "time"
+	case "encoding/json.RawMessage":
+		return "any"
+	}
+	switch u := t.Underlying().(type) {
+	case *types.Pointer:
+		return jsonType(u.Elem())
+	case *types.Slice:
+		return "list of " + jsonType(u.Elem())
+	case *types.Map:
+		return "map of " + jsonType(u.Elem())
+	case *types.Struct:
+		return "object"
+	case *types.Basic:
+		if u.Info()&types.IsNumeric != 0 {
+			return "number"
+		}
+		return u.Name()
+	}
+	return "any"
+}
