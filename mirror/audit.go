@@ -45,35 +45,34 @@ func (m *Mirror) runAudits(ctx context.Context) error {
 			continue
 		}
 		start := time.Now()
-		if err = m.auditNext(ctx, &state); err == nil {
+		var ended bool
+		switch ended, err = m.auditNext(ctx, &state); {
+		case err != nil:
+		case ended:
+			err = sleep(ctx, time.Until(state.Started.Add(m.roundTime())), nil)
+			state = auditState{}
+		default:
 			err = sleep(ctx, time.Since(start), nil)
 		}
 	}
 	return err
 }
 
-func (m *Mirror) auditNext(ctx context.Context, state *auditState) error {
+// auditNext moves on by one head, or reports the end of the round.
+func (m *Mirror) auditNext(ctx context.Context, state *auditState) (ended bool, err error) {
 	heads, _, err := m.store.Heads(store.All, state.After, 1)
-	if err != nil {
-		return err
-	}
 	if len(heads) == 0 {
-		// The round ends no sooner than its time, so the next one starts now.
-		err := sleep(ctx, time.Until(state.Started.Add(m.roundTime())), nil)
-		*state = auditState{}
-		return err
+		return true, err
 	}
 	h := heads[0]
 	if state.After = h.DID; h.Slot == 0 {
-		return nil
+		return false, nil
 	}
-	if m.wants(&h) {
-		if _, err := m.audit(ctx, h.DID); err != nil && !errors.Is(err, ErrNotMirrored) {
-			return err
-		}
+	if _, err := m.audit(ctx, h.DID); err != nil && !errors.Is(err, ErrNotMirrored) {
+		return false, err
 	}
 	state.Done++
-	return auditNote.Save(m.store, *state)
+	return false, auditNote.Save(m.store, *state)
 }
 
 // Audit checks one repo now, and then has its host asked. It returns what was

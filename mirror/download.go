@@ -27,6 +27,12 @@ func (j *job) fetch(ctx context.Context, theirs *latest) (seeded bool, err error
 	if j.cfg.DiskLow() {
 		return false, errDiskLow
 	}
+	// A job can wait days in its host's lane, and the key may have been rotated away since.
+	if time.Since(j.head.Resolved) > j.ticks(24*3600) {
+		if err := j.confirmHost(ctx, j.head.Host); err != nil {
+			return false, err
+		}
+	}
 	err = j.change(func(w *worker, h *store.Head) error {
 		err := j.absorb(w, h)
 		w.hold(j.did, waitDownload)
@@ -96,9 +102,7 @@ func (j *job) accept(ctx context.Context, c *commit.Commit, before *store.Head, 
 		return key, errSame
 	}
 	backwards := c.Rev <= before.Rev && !bytes.Equal(c.Block, before.Commit)
-	// A key that is older than the job may have been rotated away since, or stolen.
-	doubtful := j.head.KeyStale || time.Since(j.head.Resolved) > j.ticks(3600)
-	if backwards || doubtful || c.Verify(j.head.Key) != nil {
+	if backwards || j.head.KeyStale || c.Verify(j.head.Key) != nil {
 		if err := j.confirmHost(ctx, before.Host); err != nil {
 			return key, err
 		}

@@ -86,7 +86,15 @@ func (w *worker) apply(h *store.Head, it item) error {
 // write stores the commit that the verifier holds.
 func (w *worker) write(h *store.Head, it item, result outcome) (err error) {
 	v := &w.verifier
-	if w.batch.MustCommitBefore(h.DID, v.writes) {
+	expanded := 0
+	for _, write := range v.writes {
+		expanded += len(write.Record)
+	}
+	if expanded > maxCommitBytes {
+		w.leaveToDownload(h, it)
+		return nil
+	}
+	if w.batch.Size() > maxBatchBytes || w.batch.MustCommitBefore(h.DID, v.writes) {
 		if h, err = w.flush(h); err != nil {
 			return err
 		}

@@ -74,7 +74,29 @@ func (j *job) confirmHost(ctx context.Context, asked string) error {
 		return err
 	}
 	if j.head.Host != asked {
-		return errMoved
+		return errMigrated
 	}
 	return nil
+}
+
+// orphanAttempts is how often a look-up may fail before the last known host is asked anyway.
+const orphanAttempts = 3
+
+// askLastHost lets the last known host withdraw an account whose DID no longer
+// resolves, which is how a did:web ends. Its errors are the store's.
+func (j *job) askLastHost(ctx context.Context, cause error) error {
+	gone, h := errors.Is(cause, ErrUnknownDID), &j.head
+	if h.Slot == 0 || h.Host == "" || h.HostStatus != "" || !isFault(cause) || !gone && h.Job.Attempts < orphanAttempts {
+		return nil
+	}
+	inactive := new(InactiveError)
+	if _, err := j.askLatest(ctx); !errors.As(err, &inactive) {
+		return nil
+	}
+	word := wordOf(false, inactive.Status)
+	if word == store.StatusDeleted && !gone {
+		word = wordOf(false, "") // it may only have moved, so keep the data
+	}
+	j.need |= needLook
+	return j.change(func(w *worker, h *store.Head) error { return w.setStatus(h, &h.HostStatus, word) })
 }

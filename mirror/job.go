@@ -3,6 +3,7 @@ package mirror
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -25,6 +26,9 @@ type job struct {
 
 // errMoved sends a job to the lane of the account's host.
 var errMoved = errors.New("the job belongs to another lane")
+
+// errMigrated is an errMoved for an account that has left the host just asked.
+var errMigrated = fmt.Errorf("the account has migrated: %w", errMoved)
 
 // A notYet puts a job off without counting as a failure.
 type notYet struct{ until time.Time }
@@ -68,7 +72,9 @@ func (m *Mirror) runJob(ctx context.Context, did string, q store.Queue) (notBefo
 	switch {
 	case q.Lane == m.identityLane(did) && errors.As(result, &busy):
 		notBefore = busy.Until
-	case q.Lane != m.identityLane(did) && !errors.Is(result, errMoved):
+	case q.Lane == m.hostLane(m.cfg.Relay):
+		notBefore = m.cfg.Hosts.ReadyAt(m.cfg.Relay)
+	case q.Lane == m.hostLane(j.head.Host):
 		notBefore = m.cfg.Hosts.ReadyAt(j.head.Host)
 	}
 	if errors.Is(result, errDiskLow) {
@@ -115,33 +121,33 @@ func (j *job) claim(w *worker, h *store.Head) error {
 func (j *job) work(ctx context.Context) error {
 	if j.need&needIdentity != 0 || j.head.Host == "" {
 		if err := j.resolve(ctx); err != nil {
-			return err
+			return errors.Join(err, j.askLastHost(ctx, err))
 		}
 	}
-	if j.need == 0 {
-		return nil
-	}
-	if j.queue.Lane != j.hostLane(j.head.Host) {
-		return errMoved
-	}
-	// The relay is asked first, so that the host's word never shows a repo that the relay has withdrawn.
-	relayErr := j.askRelay(ctx)
-	if errors.As(relayErr, new(storeError)) {
-		return relayErr
-	}
-	if j.need&hostNeeds != 0 {
-		if err := j.visitHost(ctx); err != nil {
-			return err
+	// The relay's slow queue must not hold up the backfill. It is asked out of turn
+	// only for a repair, or where the host's word alone could show a withdrawn repo.
+	relayNow := j.queue.Urgent || j.head.RelayStatus != "" || j.restore.Load().doubts(&j.head)
+	for j.need&(needLook|needRelay) != 0 {
+		if j.queue.Lane != j.hostLane(j.serverFor(&j.head, j.need)) {
+			return errMoved
+		}
+		var relayErr error
+		if relayNow || j.need&needLook == 0 {
+			if relayErr = j.askRelay(ctx); errors.As(relayErr, new(storeError)) {
+				return relayErr
+			}
+		}
+		if j.need&needLook != 0 && j.queue.Lane == j.hostLane(j.head.Host) {
+			if err := j.visitHost(ctx); err != nil {
+				return err
+			}
+		}
+		if relayErr != nil {
+			return relayErr
 		}
 	}
-	if relayErr != nil {
-		return relayErr
-	}
-	// The host may have shown life that the relay's word denies.
-	if err := j.askRelay(ctx); err != nil || j.need == 0 {
-		return err
-	}
-	return j.visitHost(ctx)
+	j.need = 0
+	return nil
 }
 
 // finish stores what is left of the job, and when to go on with it.
@@ -158,13 +164,18 @@ func (j *job) finish(w *worker, h *store.Head, result error, took time.Duration)
 			*state = hints
 		}
 	case errors.Is(result, errMoved):
-		state.Queue.Lane = w.hostLane(h.Host)
+		state.Queue.Lane = w.hostLane(w.serverFor(h, j.need))
+		if errors.Is(result, errMigrated) {
+			// A DID document can name another host each time it is read.
+			state.Due = now.Add(w.backoff(state.Attempts))
+			state.Attempts++
+		}
 	case errors.As(result, &wait):
 		state.Due = wait.until
 	case errors.As(result, &busy):
 		state.Due, state.Error = later(busy.Until, now.Add(w.cfg.Tick/10)), busy.Error()
 	case errors.Is(result, errDiskLow):
-		state.Error = result.Error()
+		state.Due, state.Error = now.Add(w.ticks(5)), result.Error()
 	case errors.Is(result, ErrUnknownDID) && h.Slot == 0 && !h.Followed() && h.Status() == "" &&
 		(h.Repeats == 0 || state.Attempts >= forgetAttempts):
 		// Anyone can list or announce DIDs that don't exist.
@@ -182,6 +193,10 @@ func (j *job) finish(w *worker, h *store.Head, result error, took time.Duration)
 			level = zap.WarnLevel
 		}
 		w.log.Log(level, "cannot update a repo", zap.String("did", j.did), zap.Error(result), zap.Time("retry", state.Due))
+	}
+	if p := w.parked[j.did]; p != nil && p.waits == waitKey && state.Due.Sub(now) > w.ticks(maxKeyWaitTicks) {
+		w.dropParked(h)
+		state.Need |= uint64(needLook | needRepair)
 	}
 	if state.Need != 0 {
 		state.Queue.Urgent = j.run.urgent

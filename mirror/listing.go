@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -15,12 +16,18 @@ import (
 // Limits on listings. The network has 6,000 hosts, the largest host half a
 // million accounts, and the relay's listing 19 million.
 const (
-	maxHosts          = 100_000
-	maxHostRepos      = 5_000_000
-	maxRelayRepos     = 500_000_000
-	maxBarrenPages    = 16
-	parallelListings  = 32
-	maxListingRetries = 8
+	maxHosts       = 100_000
+	maxHostRepos   = 5_000_000
+	maxRelayRepos  = 500_000_000
+	maxBarrenPages = 16
+	// Past thinPages, a listing must average minRowsPerPage. We ask for 1,000.
+	thinPages      = 1000
+	minRowsPerPage = 20
+	// A host's listing may take six hours, or ten minutes while another round is waiting.
+	listingTicks        = 6 * 3600
+	hurriedListingTicks = 600
+	parallelListings    = 32
+	maxListingRetries   = 8
 	// Most listed hosts are gone for good, so one that has given nothing gets fewer tries.
 	maxFirstPageRetries = 3
 )
@@ -50,7 +57,8 @@ func (w *walk) advance(rows int, first, next string, maxRows int64) {
 		w.Barren++
 	}
 	w.Complete = next == ""
-	w.Done = w.Complete || next == w.Cursor || next == w.MarkCursor || w.Barren > maxBarrenPages || w.Rows >= maxRows
+	w.Done = w.Complete || next == w.Cursor || next == w.MarkCursor || w.Barren > maxBarrenPages || w.Rows >= maxRows ||
+		w.Pages > thinPages+w.Rows/minRowsPerPage
 	if w.Cursor = next; w.Pages&(w.Pages-1) == 0 {
 		w.MarkCursor, w.MarkRow = next, first
 	}
@@ -116,7 +124,7 @@ func (r *reconciler) listRepos(ctx context.Context, current round, host string, 
 	if host == r.cfg.Relay {
 		maxRows = maxRelayRepos
 	}
-	for !w.Done && err == nil {
+	for start := time.Now(); !w.Done && err == nil && (host == r.cfg.Relay || time.Since(start) < r.listingTime()); {
 		var rows []Listing
 		var next string
 		var asked time.Time
@@ -147,6 +155,14 @@ func (r *reconciler) listRepos(ctx context.Context, current round, host string, 
 		err = ctx.Err()
 	}
 	return w.Complete, err
+}
+
+// listingTime keeps one host from holding up the round.
+func (r *reconciler) listingTime() time.Duration {
+	if r.current().Owed {
+		return r.ticks(hurriedListingTicks)
+	}
+	return min(r.ticks(listingTicks), max(cmp.Or(r.cfg.AuditInterval, r.ticks(listingTicks)), r.ticks(hurriedListingTicks)))
 }
 
 func (r *reconciler) progress(hosts int, rows int64) {
@@ -210,8 +226,11 @@ func (r *reconciler) compareRow(current round, host string, row Listing, asked t
 			}
 			return nil
 		}
+		if !own && !relay && h.Resolved.After(current.Started) {
+			return nil // we know where it lives, and a stranger's rows must not cost a look-up each
+		}
 		if need := disagreement(h, row, own, relay); need != 0 {
-			w.request(h, need, routine)
+			w.request(h, need|current.patience(), own && h.Slot != 0)
 		} else if own && row.Active && !h.Unconfirmed && h.RelayRound == current.Number {
 			h.Confirmed = later(h.Confirmed, asked)
 		}
@@ -230,6 +249,8 @@ func disagreement(h *store.Head, row Listing, own, relay bool) needs {
 		return needLook
 	case relay && row.Active && h.RelayStatus != "":
 		return needLook | needRelay
+	case relay && !row.Active && h.Status() == "":
+		return needRelay
 	case !row.Active:
 		return 0
 	case own && (h.Unconfirmed || otherCommit && !withheld(h)):

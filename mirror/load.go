@@ -33,7 +33,7 @@ func (e invalidError) Unwrap() error { return e.error }
 // load is the one verifier for whole repos, wherever they come from. accept sees
 // the commit before any record is stored, and returns the key to check it with.
 func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.Commit) (commit.Key, error)) (*copyOf, error) {
-	source := &watchedReader{ctx: ctx, r: body, count: &m.counts}
+	source := &watchedReader{ctx: ctx, r: body, m: m}
 	c := new(copyOf)
 	judge := func(err error) error {
 		if source.err != nil || errors.Is(err, star.ErrIncomplete) || errors.As(err, new(*fs.PathError)) {
@@ -115,10 +115,11 @@ func (w *worker) install(h *store.Head, c *copyOf) error {
 
 // A watchedReader tells a failure to read from a fault in what was read.
 type watchedReader struct {
-	ctx   context.Context
-	r     io.Reader
-	count *counts
-	err   error
+	ctx  context.Context
+	r    io.Reader
+	m    *Mirror
+	read int64
+	err  error
 }
 
 func (w *watchedReader) Read(p []byte) (int, error) {
@@ -126,7 +127,13 @@ func (w *watchedReader) Read(p []byte) (int, error) {
 		return 0, w.err
 	}
 	n, err := w.r.Read(p)
-	w.count.loadedBytes.Add(int64(n))
+	w.m.counts.loadedBytes.Add(int64(n))
+	const diskCheckBytes = 16 << 20
+	if w.read += int64(n); w.read > diskCheckBytes {
+		if w.read = 0; w.m.cfg.DiskLow() {
+			err = errDiskLow
+		}
+	}
 	if err != io.EOF {
 		w.err = err
 	}

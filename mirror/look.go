@@ -114,7 +114,7 @@ func (j *job) askLatest(ctx context.Context) (theirs latest, err error) {
 
 // agrees reports whether the host's answer needs no download, given our head
 // before the question and after it.
-func agrees(before, after *store.Head, theirs latest, patient bool) bool {
+func agrees(before, after *store.Head, theirs latest, lenient bool) bool {
 	switch {
 	case after.Slot == 0:
 		return false
@@ -125,7 +125,7 @@ func agrees(before, after *store.Head, theirs latest, patient bool) bool {
 	}
 	// A busy repo is always a little ahead. It is enough that what it was ahead by has come.
 	waited := after.Job
-	return patient && !waited.Behind.IsZero() && after.Rev >= waited.Rev && theirs.rev > after.Rev && theirs.cid != waited.Commit
+	return lenient && !waited.Behind.IsZero() && after.Rev >= waited.Rev && theirs.rev > after.Rev && theirs.cid != waited.Commit
 }
 
 // awaitStream puts the job off while the host's newer commit may still be on its way.
@@ -136,7 +136,7 @@ func (j *job) awaitStream(before *store.Head, theirs latest) error {
 	}
 	now := time.Now()
 	grace := j.ticks(5)
-	if !j.queue.Urgent && !j.reconciler.hurried() {
+	if j.need&patient != 0 {
 		grace = min(max(j.cfg.AuditInterval/4, grace), j.ticks(60))
 	}
 	if waiting.Behind.IsZero() {
@@ -189,12 +189,21 @@ func (j *job) askRelay(ctx context.Context) error {
 		}
 		// A relay knows under half of all accounts, so not knowing one says nothing.
 		h.OnRelay = said.Active || said.Status != store.StatusDeleted
-		if w.batch.Save(h); !h.OnRelay {
-			return nil
+		w.batch.Save(h)
+		word, epoch := wordOf(said.Active, said.Status), w.stream.position().Epoch
+		if !h.OnRelay {
+			if h.RelayStatus == "" || h.AccountEpoch == epoch {
+				return nil
+			}
+			// The word is an earlier relay's, which nobody could ever clear. The host decides.
+			word, h.Unconfirmed = "", true
 		}
-		if said.Active && h.RelayStatus != "" {
+		if h.AccountEpoch != epoch {
+			h.AccountEpoch, h.AccountSeq = epoch, 0
+		}
+		if word == "" && h.RelayStatus != "" {
 			j.need |= needLook // it passed on no commits meanwhile
 		}
-		return w.setStatus(h, &h.RelayStatus, wordOf(said.Active, said.Status))
+		return w.setStatus(h, &h.RelayStatus, word)
 	})
 }

@@ -84,6 +84,8 @@ func (m *Mirror) loadSalt() (err error) {
 // applies the events that it has read, saves the cursor and returns nil.
 // Any error is one of the store's. Run may be called once.
 func (m *Mirror) Run(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	g, ctx := errgroup.WithContext(ctx)
 	start := func(run func(context.Context) error) {
 		g.Go(func() error {
@@ -109,17 +111,20 @@ func (m *Mirror) Run(ctx context.Context) error {
 	start(newScheduler(m, false).run)
 	start(m.reconciler.run)
 	start(m.runAudits)
-	start(func(ctx context.Context) error {
-		select {
-		case <-ctx.Done():
-		case <-m.store.Failed():
+	done := make(chan error, 1)
+	go func() {
+		err := g.Wait()
+		if err == nil {
+			err = m.stream.save()
 		}
-		return m.store.Err()
-	})
-	if err := g.Wait(); err != nil {
+		done <- err
+	}()
+	select {
+	case err := <-done:
 		return err
+	case <-m.store.Failed():
+		return m.store.Err() // goroutines may be stuck inside the store, so they are not waited for
 	}
-	return m.stream.save()
 }
 
 func (m *Mirror) workerOf(did string) *worker {

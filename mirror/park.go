@@ -10,6 +10,8 @@ import (
 const (
 	maxParkedBytes     = 64 << 20
 	maxParkedRepoBytes = 16 << 20
+	// Events do not wait for a look-up that is further off than this, as they would use up others' room.
+	maxKeyWaitTicks = 60
 )
 
 // A wait is a reason why a DID's events are parked.
@@ -79,8 +81,14 @@ func (w *worker) parkFirst(h *store.Head, it item, reason wait) bool {
 // false if that has been done, or if so many signatures have failed that good
 // commits would wait long behind this one.
 func (w *worker) awaitKey(h *store.Head, it item) bool {
-	if !h.KeyStale && (it.freshKey || time.Until(w.nextTurn(h, time.Now())) > w.ticks(60)) {
+	now := time.Now()
+	distant := w.nextTurn(h, now).Sub(now) > w.ticks(maxKeyWaitTicks)
+	switch {
+	case !h.KeyStale && (it.freshKey || distant):
 		return false
+	case distant:
+		w.leaveToDownload(h, it)
+		return true
 	}
 	w.parkFirst(h, it, waitKey)
 	w.request(h, needIdentity|prompted, urgent)

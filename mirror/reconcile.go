@@ -76,7 +76,13 @@ func (r *reconciler) current() round {
 	return r.round
 }
 
-func (r *reconciler) hurried() bool { return r.current().Hurried }
+// patience marks the looks of a routine round.
+func (r round) patience() needs {
+	if r.Hurried {
+		return 0
+	}
+	return patient
+}
 
 func (r *reconciler) run(ctx context.Context) error {
 	err := r.stream.awaitSubscription(ctx)
@@ -183,7 +189,7 @@ func (r *reconciler) unanswered(h *store.Head, current round) (need needs) {
 	}
 	all, _ := r.store.Totals()
 	switch {
-	case h.RelayRound == current.Number || h.HostStatus != "" || current.Number == 1 && !current.Hurried:
+	case h.RelayRound == current.Number || h.HostStatus != "":
 	case !r.cfg.All || all.Copies <= r.fewRepos || h.RelayStatus != "":
 		need |= needRelay
 	case h.OnRelay && current.RelayListed:
@@ -199,9 +205,9 @@ func (r *reconciler) ask(w *worker, h *store.Head, current round) {
 		w.batch.Save(h)
 	}
 	if h.Slot == 0 && h.Job.Need != 0 && h.Status() == "" {
-		return // its first download is queued
+		need &= needRelay // its first download is queued
 	}
 	if need != 0 {
-		w.request(h, need, routine)
+		w.request(h, need|current.patience(), current.Hurried && h.Slot != 0 && need&needLook != 0)
 	}
 }

@@ -20,9 +20,10 @@ const (
 	needDownload                   // download even if the host has our commit
 	catchUp                        // the copy came from elsewhere, so being behind is no divergence
 	prompted                       // an event asked for the job, so it counts as a repeat
+	patient                        // nothing suggests a loss, so give the stream longer to bring what the host has
 
 	promptedLook = prompted | needIdentity | needLook
-	hostNeeds    = needLook | needRepair | needDownload | catchUp
+	hostNeeds    = needLook | needRepair | needDownload | catchUp | patient
 )
 
 const (
@@ -85,7 +86,10 @@ func (w *worker) enqueue(h *store.Head, need needs, isUrgent bool) {
 	case j.Need == 0 && resolve:
 		j.Queue, j.Due = store.Queue{Lane: w.identityLane(h.DID)}, due
 	case j.Need == 0:
-		j.Queue, j.Due = store.Queue{Lane: w.hostLane(h.Host)}, due
+		j.Queue, j.Due = store.Queue{Lane: w.hostLane(w.serverFor(h, need))}, due
+	case needs(j.Need)&(needIdentity|needLook) == 0 && need&(needIdentity|needLook) != 0:
+		// It was only waiting for the relay.
+		j.Queue.Lane, j.Due = w.identityLane(h.DID), due
 	case resolve && j.Queue.Lane != w.identityLane(h.DID) && w.cfg.Hosts.ReadyAt(h.Host).After(now.Add(w.ticks(5))):
 		// The account may have left the host that its job is waiting for.
 		j.Queue.Lane, j.Due = w.identityLane(h.DID), due
@@ -131,6 +135,14 @@ func (m *Mirror) nextTurn(h *store.Head, now time.Time) time.Time {
 
 func (m *Mirror) takeTurn(h *store.Head, now time.Time) {
 	h.Repeats, h.LastTurn = min(m.repeats(h, now)+1, maxDoublings+1), now
+}
+
+// serverFor returns the server that a job with a known identity asks next.
+func (m *Mirror) serverFor(h *store.Head, need needs) string {
+	if need&needLook == 0 {
+		return m.cfg.Relay
+	}
+	return h.Host
 }
 
 // identityLane is where a job waits for the server that resolves its DID.

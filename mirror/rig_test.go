@@ -29,6 +29,7 @@ type rig struct {
 	net   *simnet.Network
 	relay *simnet.Relay
 	cfg   mirror.Config
+	odd   oddNetwork
 	files vfs.FS
 
 	store  *store.Store
@@ -82,8 +83,9 @@ func (r *rig) open() {
 	r.Cleanup(client.Close)
 	r.store, err = store.Open("store", store.Options{FS: r.files, CacheSize: 8 << 20})
 	r.must(err)
-	cfg := r.cfg
-	cfg.Relay, cfg.Directory, cfg.Hosts = r.relay.URL(), client, client
+	cfg, odd := r.cfg, r.odd
+	odd.Directory, odd.Hosts = client, client
+	cfg.Relay, cfg.Directory, cfg.Hosts = r.relay.URL(), &odd, &odd
 	r.m, err = mirror.New(r.store, cfg)
 	r.must(err)
 }

@@ -241,13 +241,17 @@ func (s *stream) advanceTip(now time.Time) {
 		return
 	}
 	s.read.Tip = later(s.read.Tip, s.nextTip)
+	silence := s.ticks(3)
+	if !s.restore.Load().Since.IsZero() && (s.opening || s.lastLag > s.ticks(10)) {
+		silence = s.ticks(10) // a relay that is slow to replay must not end the doubt about restored repos
+	}
 	switch {
 	case len(s.lags) > 0:
 		slices.Sort(s.lags)
 		s.lastLag = max(s.lags[len(s.lags)/2], 0)
 		s.nextTip, s.nextTipAfter = s.lastHeard.Add(-s.lastLag), s.ordinal
 		s.lags = s.lags[:0]
-	case connected && now.Sub(s.lastHeard) > s.ticks(3):
+	case connected && now.Sub(s.lastHeard) > silence:
 		s.nextTip, s.nextTipAfter, s.lastLag = now, s.ordinal, 0
 	}
 	if done >= s.nextTipAfter {

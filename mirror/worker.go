@@ -18,6 +18,11 @@ const (
 	eventOverhead = 512
 	// maxGroup is how many events share one batch and one hold of the lock.
 	maxGroup = 64
+	// maxBatchBytes ends a batch early.
+	maxBatchBytes = 4 << 20
+	// maxCommitBytes caps one commit's records, of which 200 can share a block of
+	// 1 MiB. A larger commit is left to a download, which streams.
+	maxCommitBytes = 32 << 20
 )
 
 // An item is an event on its way through the mirror.

@@ -63,6 +63,14 @@ func (b *Batch) Save(h *Head) {
 	b.heads[h.DID].changed = true
 }
 
+// Size returns the bytes of records that the batch holds.
+func (b *Batch) Size() int {
+	if b.b == nil {
+		return 0
+	}
+	return b.b.Len()
+}
+
 // Forget removes a head, with its copy.
 func (b *Batch) Forget(h *Head) error {
 	if err := b.Erase(h); err != nil {

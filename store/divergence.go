@@ -71,13 +71,13 @@ func (b *Batch) writeDivergences() error {
 func (b *Batch) dropPaths(did string) error {
 	stored, err := b.s.Divergences(did, 0, math.MaxInt)
 	for _, d := range stored {
-		if _, newer := b.logged[d.ID]; !newer && len(d.Paths) > 0 {
+		if _, newer := b.logged[d.ID]; !newer {
 			b.Log(d)
 		}
 	}
 	for _, d := range b.logged {
 		if d.DID == did {
-			d.Paths = nil
+			d.Paths, d.Detail = nil, "" // the detail may quote a path
 			b.Log(d)
 		}
 	}

@@ -69,7 +69,7 @@ func decodeHead(did string, value []byte) (Head, error) {
 	c := codec{buf: value, reading: true}
 	h.fields(&c)
 	if c.err != nil {
-		return Head{}, fmt.Errorf("the stored head of %s is damaged: %w", did, c.err)
+		return Head{}, fmt.Errorf("the stored head of %s is %w: %w", did, errDamaged, c.err)
 	}
 	return h, nil
 }

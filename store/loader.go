@@ -112,10 +112,9 @@ func (l *Loader) addToTable(key, record []byte) error {
 
 // Finish writes out what has been added. The records go first, because freeing
 // a slot finds the index entries through them.
-func (l *Loader) Finish() (err error) {
+func (l *Loader) Finish() error {
 	if table := l.table; table != nil {
 		l.table = nil
-		defer l.s.catch(&err)
 		if err := table.Close(); err != nil {
 			return l.s.fail(err)
 		}

@@ -110,12 +110,19 @@ func (b *Batch) emptied(h *Head, writes []Write) (emptied [][]byte, err error) {
 		}
 		checked = collection
 		left := false
-		err := scanPrefix(b.s.db, append(recordKey(nil, h.Slot, collection), '/'), func(key, _ []byte) error {
+		find := func(key, _ []byte) error {
 			if left = !deleted(key[slotKeySize:]); left {
 				return errStop
 			}
 			return nil
-		})
+		}
+		// An account that deletes in order leaves a trail of tombstones on one side, and
+		// its next record on the other. Most delete their oldest first.
+		prefix, key := append(recordKey(nil, h.Slot, collection), '/'), recordKey(nil, h.Slot, w.Path)
+		err := scan(b.s.db, key, prefixEnd(prefix), false, find)
+		if err == nil && !left {
+			err = scan(b.s.db, prefix, key, false, find)
+		}
 		if err != nil {
 			return nil, err
 		}

@@ -33,6 +33,9 @@ type Store struct {
 	// tables holds the options that Pebble runs with, for the tables that a Loader writes.
 	tables *pebble.Options
 
+	opened atomic.Bool
+	// stuckOn is the damage that a compaction has met, and will meet again.
+	stuckOn  atomic.Pointer[error]
 	failOnce sync.Once
 	failed   chan struct{}
 	failure  error // set before failed is closed
@@ -81,6 +84,7 @@ func Open(dir string, opts Options) (*Store, error) {
 	if err := s.recover(); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", dir, err), s.Close())
 	}
+	s.opened.Store(true)
 	return s, nil
 }
 
@@ -112,55 +116,19 @@ func (s *Store) Close() error {
 		// After a failed write Pebble may hold its own locks for good.
 		return errors.Join(err, s.lock.Close())
 	}
+	s.opened.Store(false)
 	return errors.Join(s.db.Close(), s.lock.Close())
 }
 
-// Failed is closed once a write has failed. The store then takes no more
-// writes, calls under way may never return, and the process should exit.
-func (s *Store) Failed() <-chan struct{} { return s.failed }
-
-// Err returns the failure that stopped the store, or nil.
-func (s *Store) Err() error {
-	select {
-	case <-s.failed:
-		return s.failure
-	default:
-		return nil
-	}
-}
-
-func (s *Store) fail(cause error) error {
-	s.failOnce.Do(func() {
-		s.failure = fmt.Errorf("a write to the store in %s failed: %w", s.dir, cause)
-		close(s.failed)
-	})
-	return s.failure
-}
-
 // apply commits and closes b. Every write goes through here.
-func (s *Store) apply(b *pebble.Batch, opts *pebble.WriteOptions) (err error) {
+func (s *Store) apply(b *pebble.Batch, opts *pebble.WriteOptions) error {
 	if err := s.Err(); err != nil {
 		return err
 	}
-	defer s.catch(&err)
 	if err := b.Commit(opts); err != nil {
 		return s.fail(err)
 	}
-	if err := s.Err(); err != nil {
-		return err
-	}
 	return b.Close()
-}
-
-// catch turns the panic with which Pebble reports a broken log into a failure.
-func (s *Store) catch(err *error) {
-	switch cause := recover().(type) {
-	case nil:
-	case error:
-		*err = s.fail(cause)
-	default:
-		panic(cause)
-	}
 }
 
 func (s *Store) set(key, value []byte, opts *pebble.WriteOptions) error {

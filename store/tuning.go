@@ -1,14 +1,11 @@
 package store
 
 import (
-	"fmt"
 	"runtime"
-	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/sstable/block"
-	"go.uber.org/zap"
 )
 
 // lastLevel holds nine tenths of the data, so it alone is worth the time of zstd.
@@ -16,7 +13,7 @@ const lastLevel = 6
 
 func (s *Store) pebbleOptions() *pebble.Options {
 	o := &pebble.Options{
-		FS:                 s.opts.FS,
+		FS:                 haltingFS{s.opts.FS, s},
 		Lock:               s.lock,
 		Logger:             pebbleLogger{s},
 		Merger:             tallyMerger(),
@@ -30,19 +27,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		LBaseMaxBytes:               512 << 20,
 		MaxOpenFiles:                8192,
 		CompactionConcurrencyRange:  func() (int, int) { return 1, max(1, runtime.GOMAXPROCS(0)/2) },
-		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) {
-				// Pebble would retry for ever on a full disk. Damage is for the audit to repair.
-				if pebble.IsCorruptionError(err) {
-					s.opts.Logger.Error("a compaction met a damaged table", zap.Error(err))
-				} else {
-					_ = s.fail(err)
-				}
-			},
-			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				s.opts.Logger.Error("a table of the store is damaged", zap.String("file", info.Path), zap.Error(info.Details))
-			},
-		},
+		EventListener:               s.listener(),
 	}
 	o.TargetFileSizes[0] = 8 << 20
 	for i := range o.Levels {
@@ -59,23 +44,4 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		pebble.SpanPolicy{PreferFastCompression: true})
 	o.EnsureDefaults()
 	return o
-}
-
-type pebbleLogger struct{ s *Store }
-
-func (l pebbleLogger) Infof(format string, args ...any) {
-	l.s.opts.Logger.Sugar().Debugf(format, args...)
-}
-
-func (l pebbleLogger) Errorf(format string, args ...any) {
-	l.s.opts.Logger.Sugar().Errorf(format, args...)
-}
-
-// Fatalf stops the store in place of the process. Only a commit can safely go
-// on to return its error; anywhere else Pebble counts on this never returning.
-func (l pebbleLogger) Fatalf(format string, args ...any) {
-	_ = l.s.fail(fmt.Errorf(format, args...))
-	if !strings.HasPrefix(format, "pebble: fatal commit error") {
-		select {}
-	}
 }

@@ -76,9 +76,6 @@ func (v *View) Repo() (*star.Repo, error) {
 	return &star.Repo{Header: star.Header{Root: c.Data, Commit: &c}, Source: v, Outline: outline, Changed: changed}, nil
 }
 
-// IsDamage reports whether a read failed because the store's files are damaged.
-func IsDamage(err error) bool { return pebble.IsCorruptionError(err) }
-
 func scanSlot(r pebble.Reader, slot uint64, from, to []byte, reverse bool, visit func(path, record []byte) error) error {
 	end := recordKey(nil, slot+1, nil)
 	if to != nil {

@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -224,7 +225,11 @@ func (d *Daemon) Run(ctx context.Context) error {
 }
 
 func (d *Daemon) explain(err error) error {
-	if failure := d.Store.Err(); failure != nil {
+	failure := d.Store.Err()
+	if cause := cmp.Or(failure, err); store.IsDamage(cause) {
+		return fmt.Errorf("the store is damaged beyond what a download can mend (%w); start from a backup, or from an empty data folder and import the old archives", cause)
+	}
+	if failure != nil {
 		return fmt.Errorf("%w; nothing past the saved cursor is lost: free some space or mend the disk, and start again", failure)
 	}
 	return err
