@@ -3,7 +3,12 @@
 package archive_test
 
 import (
+	"bytes"
+	"fmt"
+	"io"
+	"net/http"
 	"os"
+	"os/exec"
 	"slices"
 	"syscall"
 	"testing"
@@ -13,10 +18,8 @@ import (
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/simnet"
+	"github.com/starmirror/starmirror/internal/testenv"
 )
-
-// Run these with -benchtime 1x. The CPU is the whole process's, so it includes the
-// simulated servers' side of each socket, but not the S3 server's.
 
 func cpuTime(b *testing.B) time.Duration {
 	var u syscall.Rusage
@@ -36,9 +39,12 @@ func poll(holds func() bool) {
 	}
 }
 
-// BenchmarkForeignCommit has the same commits read by a node that owns them all, and by one that owns none.
+// BenchmarkForeignCommit has the same commits read by a daemon that owns them all, and by one
+// that owns none. Each cost is its process's CPU, less that of a start and stop with nothing to read.
 func BenchmarkForeignCommit(b *testing.B) {
-	const commits = 20_000
+	const commits = 30_000
+	binary, err := testenv.Build(b.TempDir())
+	must(b, err)
 	for range b.N {
 		w := newWorld(b)
 		accounts := w.net.NewAccounts(50, simnet.AccountConfig{Records: 2000})
@@ -47,26 +53,38 @@ func BenchmarkForeignCommit(b *testing.B) {
 		owner.start().awaitExact(accounts...)
 		stranger.start().await("a cursor", func() bool { return stranger.mirror.Stats().Cursor.Relay != "" })
 		accounts[0].Sync().Emit()
-		for _, n := range []*node{owner, stranger} {
+
+		run := func(n *node, outcome string, count int) time.Duration {
+			p := testenv.Start(b, exec.Command(binary, "run", "--all", "--data", n.settings.Data, "--archive-interval", "0",
+				"--shard", shard.Share(n.settings.Shard).String(), "--relay", w.net.RelayURL(), "--plc", w.net.PLCURL(),
+				"--handle-resolver", w.net.RelayURL(), "--allow-private-hosts", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"))
+			want := fmt.Appendf(nil, "commits_total{outcome=%q} %d\n", outcome, count)
+			testenv.Eventually(b, func() error {
+				time.Sleep(500 * time.Millisecond) // asking costs CPU too
+				response, err := http.Get(p.AdminURL + "/metrics")
+				must(b, err)
+				defer response.Body.Close()
+				if body, _ := io.ReadAll(response.Body); !bytes.Contains(body, want) {
+					return fmt.Errorf("no metric has %s", want)
+				}
+				return nil
+			})
+			p.Stop(b)
+			return p.Cmd.ProcessState.UserTime() + p.Cmd.ProcessState.SystemTime()
+		}
+		idle := func(n *node) time.Duration {
 			n.awaitIdle()
 			n.stop()
+			run(n, "applied", 0) // the first start also flushes the backfill
+			return run(n, "applied", 0)
 		}
+		ownerIdle, strangerIdle := idle(owner), idle(stranger)
 		_, err := w.net.Release(b.Context(), w.net.Prepare(accounts, commits), 0)
 		must(b, err)
-
-		cost := func(n *node, outcome string) float64 {
-			n.tick = time.Second
-			defer n.stop()
-			cpu, _ := measure(b, func() {
-				n.start()
-				poll(func() bool { return n.mirror.Stats().Commits[outcome] == commits })
-			})
-			return float64(cpu.Nanoseconds()) / commits / 1000
-		}
-		apply, skip := cost(owner, "applied"), cost(stranger, "skipped")
-		b.ReportMetric(apply, "apply-cpu-µs")
-		b.ReportMetric(skip, "skip-cpu-µs")
-		b.ReportMetric(skip/apply, "skip/apply")
+		apply, skip := run(owner, "applied", commits)-ownerIdle, run(stranger, "skipped", commits)-strangerIdle
+		b.ReportMetric(float64(apply.Microseconds())/commits, "apply-cpu-µs")
+		b.ReportMetric(float64(skip.Microseconds())/commits, "skip-cpu-µs")
+		b.ReportMetric(float64(skip)/float64(apply), "skip/apply")
 		b.ReportMetric(0, "ns/op")
 	}
 }
@@ -85,6 +103,7 @@ func shareWithout(accounts []*simnet.Account) config.Shard {
 }
 
 // BenchmarkFill fills an empty node from hosts that set no rate limit, and then from a real S3 server.
+// Its CPU includes the simulated hosts and the proxy, but not the S3 server.
 func BenchmarkFill(b *testing.B) {
 	const repos, records = 1000, 500
 	for range b.N {

@@ -93,7 +93,7 @@ var destinationSuite = map[string]func(*testing.T, archive.Destination){
 			for _, offset := range []int{size, max(size-5, 0), size / 2, 0} {
 				got := make([]byte, 300_000)
 				n, err := o.ReadAt(got, int64(offset))
-				if rest := want[offset:min(offset+len(got), size)]; !bytes.Equal(got[:n], rest) || (n < len(got)) != (err == io.EOF) {
+				if rest := want[offset:min(offset+len(got), size)]; !bytes.Equal(got[:n], rest) || (n < len(got)) != errors.Is(err, io.EOF) {
 					t.Fatalf("at %d of %d: %d bytes, %v", offset, size, n, err)
 				}
 			}

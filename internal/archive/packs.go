@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"errors"
 	"io"
 	"sync/atomic"
 
@@ -61,7 +62,7 @@ type watchedObject struct {
 
 func (w *watchedObject) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := w.Object.ReadAt(p, offset)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		failure := err
 		w.err.Store(&failure)
 	}
