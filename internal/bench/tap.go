@@ -1,0 +1,168 @@
+//go:build bench && linux
+
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/gorilla/websocket"
+
+	"github.com/starmirror/starmirror/internal/simnet"
+)
+
+func (b *bench) tap(ctx context.Context) error {
+	if !onlyLoopback() {
+		return skip("tap looks handles up in DNS, and no network namespace could be made for it")
+	}
+	if _, err := os.Stat(b.tapBinary); err != nil {
+		return skip("tap could not be built")
+	}
+	ours, err := b.liveCosts(ctx)
+	if err != nil {
+		return err
+	}
+	backfill, commits, err := b.runTap(ctx)
+	if err != nil {
+		return err
+	}
+	b.table.add(cheaper("Live commit, catching up", ours.commits.CPU, commits.CPU, ours.commitCount, "tap", 8))
+	b.table.add(cheaper("Backfill with the first archive, a record", ours.backfill.CPU, backfill.CPU, liveRecords, "tap", 8))
+	b.table.add(cheaper("Backfill with archives off, a record", ours.bareBackfill.CPU, backfill.CPU, liveRecords, "tap", 8))
+	return nil
+}
+
+// A tapProcess is tap with a client that drains its outbox.
+type tapProcess struct {
+	*server
+	url string
+	// Record events that the client got.
+	backfilled, live atomic.Int64
+}
+
+func (b *bench) runTap(ctx context.Context) (backfill, commits cost, err error) {
+	net, events, err := b.liveNetwork()
+	if err != nil {
+		return backfill, commits, err
+	}
+	defer net.Close()
+	t, stop, err := b.startTap(ctx, net)
+	if err != nil {
+		return backfill, commits, err
+	}
+	defer stop()
+	backfill, err = t.firstPhase(ctx, func() error {
+		if err := t.add(ctx, net.Accounts()); err != nil {
+			return err
+		}
+		return t.awaitEvents(ctx, &t.backfilled, liveRecords)
+	})
+	if err != nil {
+		return backfill, commits, err
+	}
+	commits, err = t.phase(ctx, func() error {
+		if _, err := net.Release(ctx, events, 0); err != nil {
+			return err
+		}
+		return t.awaitEvents(ctx, &t.live, len(events))
+	})
+	if err != nil {
+		return backfill, commits, err
+	}
+	return backfill, commits, t.compare(ctx, net)
+}
+
+func (b *bench) startTap(ctx context.Context, net *simnet.Network) (t *tapProcess, stop func(), err error) {
+	addresses, err := freeAddresses()
+	if err != nil {
+		return nil, nil, err
+	}
+	cmd := command(ctx, b.tapBinary, "run", "--disable-acks", "--log-level", "warn", "--bind", addresses[0],
+		"--db-url", "sqlite://"+filepath.Join(b.dir, "tap.db"), "--relay-url", net.RelayURL(), "--plc-url", net.PLCURL())
+	// The C resolver could reach a service outside the namespace, through a Unix socket.
+	cmd.Env = append(cmd.Env, "GODEBUG=netdns=go")
+	s, err := startServer(cmd, b.dir)
+	if err != nil {
+		return nil, nil, err
+	}
+	t = &tapProcess{server: s, url: "http://" + addresses[0]}
+	var outbox *websocket.Conn
+	err = t.await(ctx, func() (err error) {
+		if net.Relay().Subscribers() == 0 {
+			return errors.New("not subscribed")
+		}
+		outbox, _, err = new(websocket.Dialer).DialContext(ctx, "ws://"+addresses[0]+"/channel", nil) //nolint:bodyclose // the dialer has read it
+		return err
+	})
+	if err != nil {
+		t.kill()
+		return nil, nil, err
+	}
+	var reader sync.WaitGroup
+	reader.Go(func() { t.drain(outbox) })
+	return t, func() {
+		t.kill()
+		reader.Wait()
+	}, nil
+}
+
+func (t *tapProcess) drain(outbox *websocket.Conn) {
+	defer outbox.Close()
+	for {
+		_, event, err := outbox.ReadMessage()
+		switch {
+		case err != nil:
+			return
+		case bytes.Contains(event, []byte(`"live":true`)):
+			t.live.Add(1)
+		case bytes.Contains(event, []byte(`"live":false`)):
+			t.backfilled.Add(1)
+		}
+	}
+}
+
+func (t *tapProcess) add(ctx context.Context, accounts []*simnet.Account) error {
+	var dids []string
+	for _, a := range accounts {
+		dids = append(dids, a.DID())
+	}
+	body, err := json.Marshal(map[string][]string{"dids": dids})
+	if err != nil {
+		return err
+	}
+	return post(ctx, t.url+"/repos/add", "", "application/json", bytes.NewReader(body), discard)
+}
+
+func (t *tapProcess) awaitEvents(ctx context.Context, count *atomic.Int64, want int) error {
+	return t.await(ctx, func() error {
+		if got := count.Load(); got < int64(want) {
+			return fmt.Errorf("%d of %d events came", got, want)
+		}
+		return nil
+	})
+}
+
+// compare checks that tap reached every repo's true state, with one download each.
+func (t *tapProcess) compare(ctx context.Context, net *simnet.Network) error {
+	for _, a := range net.Accounts() {
+		var info struct {
+			Rev     string
+			Records int
+		}
+		if err := get(ctx, t.url+"/info/"+a.DID(), into(&info)); err != nil {
+			return err
+		}
+		want, downloads := a.State(), net.Requests(simnet.GetRepo, a.DID())
+		if info.Rev != want.Rev || info.Records != want.Records || downloads != 1 {
+			return fmt.Errorf("after %d downloads tap has %+v, want %+v", downloads, info, want)
+		}
+	}
+	return nil
+}
