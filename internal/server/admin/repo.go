@@ -127,12 +127,27 @@ func describe(h *store.Head, standing mirror.Standing) Repo {
 		repo.Rev, repo.Root, repo.Commit = h.Rev, h.Root.String(), h.CommitCID().String()
 	}
 	if !h.Unarchived.IsZero() {
-		repo.ArchiveDue = h.ArchiveDue.UTC()
+		repo.ArchiveDue = notBeforeNow(h.ArchiveDue)
 	}
 	if j := h.Job; j.Need != 0 {
-		repo.Job = &Job{Due: j.Due.UTC(), Urgent: j.Queue.Urgent, Attempts: j.Attempts, Error: j.Error}
+		repo.Job = &Job{Due: notBeforeNow(j.Due), Urgent: j.Queue.Urgent, Attempts: j.Attempts, Error: j.Error}
 	}
 	return repo
+}
+
+// notBeforeNow hides the made-up times, long past, with which work jumps its queue.
+func notBeforeNow(due time.Time) time.Time {
+	if now := time.Now(); due.Before(now) {
+		due = now
+	}
+	return due.UTC()
+}
+
+func describeDue(due time.Time) string {
+	if time.Until(due) < time.Second {
+		return "queued or under way"
+	}
+	return "due " + human.Since(due)
 }
 
 func stateOf(h *store.Head, standing mirror.Standing) string {
@@ -181,13 +196,10 @@ func (r Repo) Facts() (facts []Fact) {
 		add("Repairs", human.Plural(int64(r.OpenDivergences), "divergence")+" open")
 	}
 	if !r.ArchiveDue.IsZero() {
-		add("Archive", "due "+human.Since(r.ArchiveDue))
+		add("Archive", describeDue(r.ArchiveDue))
 	}
 	if j := r.Job; j != nil {
-		text := "queued or running"
-		if time.Until(j.Due) >= time.Second {
-			text = "due " + human.Since(j.Due)
-		}
+		text := describeDue(j.Due)
 		if j.Attempts > 0 {
 			text += ", after " + human.Plural(int64(j.Attempts), "failure")
 		}
