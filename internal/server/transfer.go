@@ -110,7 +110,10 @@ func (t *transfer) watch(did string, done <-chan struct{}) {
 		case <-done:
 			return
 		case <-tick:
-			if _, err := t.s.servedHead(did); err != nil {
+			if head, err := t.s.cfg.Store.Head(did); err != nil {
+				t.s.log.Error("failed to read a repo's status", zap.String("did", did), zap.Error(err))
+				t.cancel(unavailable(notReady, "the account's status cannot be read"))
+			} else if err := t.s.gate(&head); err != nil {
 				t.cancel(err)
 			}
 		case <-t.ctx.Done():
