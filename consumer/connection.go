@@ -19,6 +19,9 @@ import (
 
 const readBufferSize = 256 << 10 // dozens of frames for each system call while catching up
 
+// After a read of busyRead bytes more are taken to be waiting, so gathering never slows a catch-up.
+const busyRead = 32 << 10
+
 // An ending says how one connection went.
 type ending struct {
 	err        error
@@ -30,7 +33,7 @@ type ending struct {
 // subscribe runs one connection to its end.
 func (c *Consumer) subscribe(ctx context.Context, cursor int64, handle func(*Event) error) ending {
 	ctx, cancel := context.WithCancel(ctx)
-	conn := &watchedConn{idle: c.cfg.IdleTimeout, stall: c.cfg.StallTimeout}
+	conn := &watchedConn{idle: c.cfg.IdleTimeout, stall: c.cfg.StallTimeout, gather: c.cfg.Gather}
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	defer cancel()
@@ -162,6 +165,12 @@ func (c *Consumer) next(ws *websocket.Conn) (*Event, error) {
 	if size > MaxFrameSize {
 		return oversized(frame, size), nil
 	}
+	if c.cfg.Wants != nil {
+		if e, err := Decode(frame); err == nil && e.DID != "" && !c.cfg.Wants(e.DID) {
+			*e = Event{Kind: e.Kind, Seq: e.Seq, DID: e.DID, Time: e.Time, Size: e.Size}
+			return e, nil
+		}
+	}
 	e, err := Decode(bytes.Clone(frame))
 	if err != nil {
 		c.errorFrames.Add(1)
@@ -174,9 +183,10 @@ func (c *Consumer) next(ws *websocket.Conn) (*Event, error) {
 // Once the handshake is over, only the goroutine in Run reads from it.
 type watchedConn struct {
 	net.Conn
-	idle, stall time.Duration
+	idle, stall, gather time.Duration
 
 	stallAt time.Time // zero during the handshake, which has its own deadline
+	readAt  time.Time // no read begins before this
 	expired error     // which deadline a read ran into
 }
 
@@ -186,6 +196,7 @@ func (w *watchedConn) Read(p []byte) (int, error) {
 	if w.stallAt.IsZero() {
 		return w.Conn.Read(p)
 	}
+	time.Sleep(time.Until(w.readAt))
 	deadline, cause, limit := time.Now().Add(w.idle), ErrIdle, w.idle
 	if w.stallAt.Before(deadline) {
 		deadline, cause, limit = w.stallAt, ErrStalled, w.stall
@@ -194,6 +205,9 @@ func (w *watchedConn) Read(p []byte) (int, error) {
 		return 0, err
 	}
 	n, err := w.Conn.Read(p)
+	if n < min(len(p), busyRead) {
+		w.readAt = time.Now().Add(w.gather)
+	}
 	if err != nil {
 		if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
 			w.expired = fmt.Errorf("%w: waited %s", cause, limit)

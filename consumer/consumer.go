@@ -34,6 +34,10 @@ type Config struct {
 	// and later ones resume after the last event handled.
 	Cursor func() int64
 
+	// Wants, if set, spares the copying of the frames of other DIDs. Their events have
+	// only Kind, Seq, DID, Time and Size.
+	Wants func(did string) bool
+
 	UserAgent string
 	Logger    *zap.Logger
 	// Dial opens the TCP connection. If it is nil, the environment's proxy settings apply.
@@ -48,6 +52,9 @@ type Config struct {
 	// jitter, and starts over after progress. The defaults are 250 ms and 30 seconds.
 	// A server's Retry-After extends it, up to 5 minutes.
 	MinBackoff, MaxBackoff time.Duration
+	// Gather is how long events may collect in the socket once it has been read dry. Waking
+	// up for each one costs more CPU than verifying it. The default, 0, adds no delay.
+	Gather time.Duration
 
 	// OnConnect is called after each handshake, before that connection's first event.
 	OnConnect func()
@@ -82,7 +89,7 @@ func New(cfg Config) (*Consumer, error) {
 	if cfg.URL, err = NormalizeURL(cfg.URL); err != nil {
 		return nil, err
 	}
-	if min(cfg.IdleTimeout, cfg.StallTimeout, cfg.MinBackoff, cfg.MaxBackoff) < 0 {
+	if min(cfg.IdleTimeout, cfg.StallTimeout, cfg.MinBackoff, cfg.MaxBackoff, cfg.Gather) < 0 {
 		return nil, errors.New("a consumer's timeouts and back-off must not be negative")
 	}
 	cfg.IdleTimeout = cmp.Or(cfg.IdleTimeout, 30*time.Second)

@@ -141,6 +141,18 @@ func TestEventsOutliveTheHandler(t *testing.T) {
 	}
 }
 
+func TestAnUnwantedEventKeepsOnlyItsPlaceInTheStream(t *testing.T) {
+	r := newRelay(t, send(frame("#commit", object{"seq": 1}), frame("#commit", object{"seq": 2})).thenListen())
+	asked := 0
+	events, _, _ := follow(t, consumer.Config{URL: r.URL, Wants: func(string) bool { asked++; return asked == 2 }}, 2)
+	if e := events[0]; e.Kind != consumer.KindCommit || e.Seq != 1 || e.DID != did || e.Blocks != nil || e.Ops != nil {
+		t.Errorf("the unwanted event is %+v", e)
+	}
+	if e := events[1]; e.Rev == "" || e.Blocks == nil {
+		t.Errorf("the wanted event is %+v", e)
+	}
+}
+
 func TestErrorFrameIsSurfacedAndEndsTheConnection(t *testing.T) {
 	r := newRelay(t, send(identity(1), errorFrame("ConsumerTooSlow")).thenListen(), send(identity(2)).thenListen())
 	_, errs, stats := follow(t, consumer.Config{URL: r.URL}, 2)

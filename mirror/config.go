@@ -17,7 +17,7 @@ import (
 type Config struct {
 	// Relay is the base URL of a relay or PDS, as http(s)://host[:port].
 	Relay string
-	// Stream tunes the subscription. The mirror sets its URL, Cursor and callbacks.
+	// Stream tunes the subscription. The mirror sets its URL, Cursor, Wants and callbacks.
 	Stream    consumer.Config
 	Directory Directory
 	Hosts     Hosts
@@ -73,7 +73,7 @@ func (c *Config) complete() error {
 	c.MaxRepoSize = cmp.Or(c.MaxRepoSize, 4<<30)
 	c.Downloads = cmp.Or(c.Downloads, 16)
 	c.Tick = cmp.Or(c.Tick, time.Second)
-	if c.Owns == nil {
+	if c.Stream.Wants = c.Owns; c.Owns == nil {
 		c.Owns = func(string) bool { return true }
 	}
 	if c.DiskLow == nil {

@@ -141,11 +141,15 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	var owns func(did string) bool
+	if s.Shard.Count > 1 {
+		owns = shard.Share{Index: s.Shard.Index, Count: s.Shard.Count}.Owns
+	}
 	tick := d.opts.Tick
 	d.Mirror, err = mirror.New(d.Store, mirror.Config{
 		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Hosts: d.upstream,
-		Stream: consumer.Config{UserAgent: "starmirror/" + d.opts.Version, MinBackoff: tick / 4, MaxBackoff: 30 * tick},
-		All:    s.All, Repos: repos, Owns: func(did string) bool { return shard.Of(did, s.Shard.Count) == s.Shard.Index },
+		Stream: consumer.Config{UserAgent: "starmirror/" + d.opts.Version, MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100},
+		All:    s.All, Repos: repos, Owns: owns,
 		Packs: archive.Packs(destination), ArchiveInterval: s.ArchiveInterval,
 		AuditInterval: s.AuditInterval, ReplayWindow: s.ReplayWindow, ResetCursor: s.ResetCursor,
 		MaxRepoSize: s.MaxRepoSize, Downloads: s.DownloadWorkers, TempDir: d.tempDir(), DiskLow: d.diskLow,
