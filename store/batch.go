@@ -20,11 +20,14 @@ type Batch struct {
 	loose  []looseSlot
 
 	key, value []byte // scratch
+	encoded    []byte // the heads that Commit is writing
 }
 
 type edit struct {
 	old, head Head
 	changed   bool
+	indexed   indexedSet
+	value     []byte // head as stored, once Commit has encoded it
 }
 
 // NewBatch returns an empty batch.
@@ -47,11 +50,11 @@ func (b *Batch) delete(key []byte)     { _ = b.pebble().Delete(key, nil) }
 func (b *Batch) Head(did string) (*Head, error) {
 	e := b.heads[did]
 	if e == nil {
-		h, err := b.s.Head(did)
+		h, indexed, err := b.s.head(did)
 		if err != nil {
 			return nil, err
 		}
-		e = &edit{old: h, head: h}
+		e = &edit{old: h, head: h, indexed: indexed}
 		b.heads[did] = e
 	}
 	return &e.head, nil
@@ -86,6 +89,7 @@ func (b *Batch) Commit() error {
 	defer b.Discard()
 	var change tally
 	var queued [][]byte
+	b.encoded = b.encoded[:0]
 	for _, e := range b.heads {
 		if e.changed {
 			change.count(&e.old, -1)
@@ -102,6 +106,11 @@ func (b *Batch) Commit() error {
 	}
 	if err := b.flush(); err != nil {
 		return err
+	}
+	for did, e := range b.heads {
+		if e.value != nil {
+			b.s.heads.put(did, e.value, &e.indexed)
+		}
 	}
 	b.s.mu.Lock()
 	err := b.s.totals.MergeNewer(b.value)
@@ -150,9 +159,12 @@ func (b *Batch) Discard() {
 func (b *Batch) writeHead(e *edit, queued [][]byte) [][]byte {
 	old, h := &e.old, &e.head
 	b.key = append(append(b.key[:0], prefixHead), h.DID...)
+	b.s.heads.drop(h.DID)
 	if h.Known {
-		b.value = appendHead(b.value[:0], h)
-		b.set(b.key, b.value)
+		start := len(b.encoded)
+		b.encoded = appendHead(b.encoded, h)
+		e.value = b.encoded[start:]
+		b.set(b.key, e.value)
 	} else {
 		b.delete(b.key)
 	}

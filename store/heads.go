@@ -7,7 +7,18 @@ import (
 )
 
 // Head returns the head of a DID. For an unknown one, only its DID is set.
-func (s *Store) Head(did string) (Head, error) { return readHead(s.db, did) }
+func (s *Store) Head(did string) (Head, error) {
+	h, _, err := s.head(did)
+	return h, err
+}
+
+func (s *Store) head(did string) (h Head, indexed indexedSet, err error) {
+	h, indexed, ok := s.heads.get(did)
+	if !ok {
+		h, err = readHead(s.db, did)
+	}
+	return h, indexed, err
+}
 
 func readHead(r pebble.Reader, did string) (Head, error) {
 	h := Head{DID: did}

@@ -44,7 +44,20 @@ func (s *Store) NewLoader(did string) (*Loader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Loader{s: s, loose: looseSlot{slot, did}, batch: s.db.NewBatch()}, nil
+	return &Loader{s: s, loose: looseSlot{slot, did}, batch: s.loadBatch()}, nil
+}
+
+func (s *Store) loadBatch() *pebble.Batch {
+	if b, ok := s.loadBatches.Get().(*pebble.Batch); ok {
+		return b
+	}
+	// Growing to this size would copy it, and touch twice the memory.
+	return s.db.NewBatchWithSize(maxLoadBatch / 4)
+}
+
+func (s *Store) freeLoadBatch(b *pebble.Batch) {
+	b.Reset()
+	s.loadBatches.Put(b)
 }
 
 // Add stores the next record. Paths must rise.
@@ -74,7 +87,7 @@ func (l *Loader) switchToTables() error {
 		return err
 	}
 	gathered := l.batch
-	defer gathered.Close()
+	defer l.s.freeLoadBatch(gathered)
 	l.marked, l.large, l.batch = true, true, l.s.db.NewBatch()
 	for r := batchrepr.Read(gathered.Repr()); ; {
 		_, key, value, ok, err := r.Next()
@@ -125,7 +138,11 @@ func (l *Loader) Finish() error {
 	batch := l.batch
 	l.marked, l.batch = true, l.s.db.NewBatch()
 	_ = batch.Set(l.loose.key(), []byte(l.loose.did), nil)
-	return l.s.apply(batch, pebble.NoSync)
+	if err := l.s.commit(batch, pebble.NoSync); err != nil {
+		return err
+	}
+	l.s.freeLoadBatch(batch)
+	return nil
 }
 
 // Source returns the records of a finished loader.

@@ -44,10 +44,11 @@ func (b *Batch) Apply(h *Head, c *commit.Commit, writes []Write, maxBytes int64)
 	if err != nil {
 		return err
 	}
+	indexed := &b.heads[h.DID].indexed
 	for _, collection := range emptied {
+		*indexed = indexedSet{}
 		b.delete(collectionKey(nil, collection, h.DID, h.Slot))
 	}
-	var indexed []byte
 	for _, w := range writes {
 		b.key = recordKey(b.key[:0], h.Slot, w.Path)
 		if w.Record == nil {
@@ -55,10 +56,9 @@ func (b *Batch) Apply(h *Head, c *commit.Commit, writes []Write, maxBytes int64)
 			continue
 		}
 		b.set(b.key, w.Record)
-		if collection := collectionOf(w.Path); !bytes.Equal(collection, indexed) {
+		if collection := collectionOf(w.Path); indexed.add(collection) {
 			b.key = collectionKey(b.key[:0], collection, h.DID, h.Slot)
 			b.set(b.key, nil)
-			indexed = collection
 		}
 	}
 	b.written[h.DID] = struct{}{}

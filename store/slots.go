@@ -72,7 +72,7 @@ func (b *Batch) release(h *Head) {
 		b.loose = append(b.loose, old)
 	}
 	h.Slot, h.Records, h.Bytes, h.outlineAt, h.changedKeys = 0, 0, 0, 0, 0
-	h.Corrupt = false
+	h.Corrupt, b.heads[h.DID].indexed = false, indexedSet{}
 }
 
 // Erase removes a repo's copy, and its paths from the divergence log.

@@ -32,6 +32,9 @@ type Store struct {
 	opts Options
 	// tables holds the options that Pebble runs with, for the tables that a Loader writes.
 	tables *pebble.Options
+	heads  headCache
+	// loadBatches keeps the large batches of loaders apart from Pebble's pool of small ones.
+	loadBatches sync.Pool
 
 	opened atomic.Bool
 	// stuckOn is the damage that a compaction has met, and will meet again.
@@ -71,7 +74,7 @@ func Open(dir string, opts Options) (*Store, error) {
 	if opts.Logger == nil {
 		opts.Logger = zap.NewNop()
 	}
-	s := &Store{dir: dir, opts: opts, failed: make(chan struct{}), jobs: map[Queue]*floor{}}
+	s := &Store{dir: dir, opts: opts, heads: newHeadCache(opts.CacheSize), failed: make(chan struct{}), jobs: map[Queue]*floor{}}
 	if err := s.claimFolder(); err != nil {
 		return nil, err
 	}
@@ -120,15 +123,23 @@ func (s *Store) Close() error {
 	return errors.Join(s.db.Close(), s.lock.Close())
 }
 
-// apply commits and closes b. Every write goes through here.
+// apply commits and closes b.
 func (s *Store) apply(b *pebble.Batch, opts *pebble.WriteOptions) error {
+	if err := s.commit(b, opts); err != nil {
+		return err
+	}
+	return b.Close()
+}
+
+// commit is the way of every write.
+func (s *Store) commit(b *pebble.Batch, opts *pebble.WriteOptions) error {
 	if err := s.Err(); err != nil {
 		return err
 	}
 	if err := b.Commit(opts); err != nil {
 		return s.fail(err)
 	}
-	return b.Close()
+	return nil
 }
 
 func (s *Store) set(key, value []byte, opts *pebble.WriteOptions) error {
