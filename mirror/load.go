@@ -57,10 +57,20 @@ func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.C
 	if err := c.commit.Verify(c.signer); err != nil {
 		return nil, judge(err)
 	}
+	yield := func() {}
+	// A CAR has arrived in full by now. The other formats still wait for the network, so they take no turn.
+	if r.Format() == star.FormatCAR {
+		m.fillTurns <- struct{}{}
+		defer func() { <-m.fillTurns }()
+		yield = func() {
+			<-m.fillTurns
+			m.fillTurns <- struct{}{}
+		}
+	}
 	if c.records, err = m.store.NewLoader(c.commit.DID); err != nil {
 		return nil, storeError{err}
 	}
-	if err := fill(ctx, c.records, r, judge); err != nil {
+	if err := fill(ctx, c.records, r, judge, yield); err != nil {
 		return nil, errors.Join(err, c.close())
 	}
 	c.outline = r.Outline()
@@ -70,9 +80,12 @@ func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.C
 // downloadMemory is how much of a CAR one download sorts without a temporary file.
 const downloadMemory = 16 << 20
 
+// turnBytes is how much of a download is stored before the others get their turn.
+const turnBytes = 1 << 20
+
 // fill returns nil only if the records hash to the signed root.
-func fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func(error) error) error {
-	for n := 0; ; n++ {
+func fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func(error) error, yield func()) error {
+	for n, size := 0, 0; ; n++ {
 		path, record, err := r.Next()
 		switch {
 		case err == io.EOF: //nolint:errorlint // only a bare io.EOF says that the root has matched
@@ -89,6 +102,10 @@ func fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func
 		}
 		if err := records.Add(path, record); err != nil {
 			return storeError{err}
+		}
+		if size += len(path) + len(record); size > turnBytes {
+			size = 0
+			yield()
 		}
 	}
 }

@@ -40,6 +40,9 @@ type Mirror struct {
 	// forwardRoom has a token for each task that is in forwards or under way.
 	forwards    chan forwardTask
 	forwardRoom chan struct{}
+	// fillTurns has a token for each download that is being hashed and stored. With all
+	// of them at it together, the stream and the readers would wait behind them for a core.
+	fillTurns chan struct{}
 	// restore is replaced, never changed. restoreMu orders the replacements.
 	restore   atomic.Pointer[restoreState]
 	restoreMu sync.Mutex
@@ -60,6 +63,7 @@ func New(s *store.Store, cfg Config) (*Mirror, error) {
 		cfg: cfg, store: s, log: cfg.Logger, seed: maphash.MakeSeed(),
 		queueRoom: semaphore.NewWeighted(maxQueuedBytes), forwards: make(chan forwardTask, maxWaitingForwards),
 		forwardRoom: make(chan struct{}, maxWaitingForwards), routineJobs: newSignal(), urgentJobs: newSignal(),
+		fillTurns: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)),
 	}
 	for range min(max(runtime.GOMAXPROCS(0), 2), 32) {
 		m.workers = append(m.workers, newWorker(m))

@@ -67,6 +67,10 @@ func (e *packEncoder) frame(x *extent, n int) (err error) {
 func (e *packEncoder) endFrame(x *extent) error { return e.frame(x, len(e.plain.b)) }
 
 func (e *packEncoder) append(x *extent, it *item) error {
+	// The small steps of append would copy a chunk, and touch new memory, several times over.
+	if size := liteSize(it); size > cap(e.plain.b)-len(e.plain.b) {
+		e.plain.b = slices.Grow(e.plain.b, max(size, len(e.plain.b)))
+	}
 	if e.plain.b = appendRecord(e.plain.b, it); len(e.plain.b) < maxFrameSize {
 		return nil
 	}

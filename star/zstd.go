@@ -3,6 +3,7 @@ package star
 import (
 	"fmt"
 	"io"
+	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -30,6 +31,8 @@ func (o Options) level() zstd.EncoderLevel {
 var (
 	zstdDecoders sync.Pool
 	zstdEncoders [zstd.SpeedBestCompression + 1]sync.Pool
+	// encoderTurns bounds the encoders in use. Each takes megabytes, and more than one a core gain nothing.
+	encoderTurns = make(chan struct{}, runtime.GOMAXPROCS(0))
 )
 
 // newDecoder returns a decoder that runs in its caller's goroutine.
@@ -49,6 +52,8 @@ func freeDecoder(d *zstd.Decoder) {
 
 // compress appends raw to dst as one frame.
 func compress(dst, raw []byte, level zstd.EncoderLevel) ([]byte, error) {
+	encoderTurns <- struct{}{}
+	defer func() { <-encoderTurns }()
 	e, ok := zstdEncoders[level].Get().(*zstd.Encoder)
 	if !ok {
 		var err error

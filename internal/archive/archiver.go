@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -47,6 +48,10 @@ type Archiver struct {
 	options  star.Options
 	tick     time.Duration
 
+	// packTurns has a token for each small pack that is being computed. Many may wait for an
+	// fsync or a reply together, but with all computing, readers would wait behind them for a core.
+	packTurns chan struct{}
+
 	log     *zap.Logger
 	metrics metrics
 	health  health
@@ -75,6 +80,7 @@ func New(cfg Config) (*Archiver, error) {
 		interval: s.ArchiveInterval, settings: s, options: star.Options{TempDir: cfg.TempDir, Level: s.CompressionLevel},
 		tick: cmp.Or(cfg.Tick, time.Second), log: cmp.Or(cfg.Logger, zap.NewNop()),
 		metrics: newMetrics(cfg.Metrics), health: health{streaks: map[operation]*streak{}},
+		packTurns: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)),
 	}
 	if err := a.local.clean(); err != nil {
 		a.log.Warn("cannot remove unfinished packs", zap.Error(err))

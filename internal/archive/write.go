@@ -151,6 +151,11 @@ func (a *Archiver) put(ctx context.Context, view *store.View, opts PutOptions) (
 	var outline *star.Outline
 	var out packWriter
 	err = a.dest.Put(ctx, view.Head.DID, opts, func(w io.Writer) (err error) {
+		// Such a pack is less than one part of an upload, so a turn never waits for the network.
+		if old == nil && view.Head.Bytes <= largeRepo {
+			a.packTurns <- struct{}{}
+			defer func() { <-a.packTurns }()
+		}
 		out = packWriter{ctx: ctx, w: w}
 		outline, err = repo.WritePack(&out, old, a.options)
 		switch {

@@ -9,6 +9,7 @@ import (
 )
 
 const (
+	firstReadSize = 4 << 10 // most repos are small
 	readSize      = 64 << 10
 	maxEmptyReads = 100
 )
@@ -27,7 +28,7 @@ type Reader struct {
 
 // NewReader reads the header.
 func NewReader(src io.Reader) (*Reader, error) {
-	r := &Reader{src: src, mem: make([]byte, readSize)}
+	r := &Reader{src: src, mem: make([]byte, firstReadSize)}
 	header, err := r.section(headerLength)
 	if err == nil {
 		r.Root, err = parseHeader(header)
@@ -86,6 +87,9 @@ func (r *Reader) section(readLength func([]byte) (length, width int, err error))
 func (r *Reader) fill(n int) bool {
 	if len(r.buf) >= n {
 		return true
+	}
+	if len(r.mem) < readSize && r.offset > 4*firstReadSize {
+		r.mem = make([]byte, readSize)
 	}
 	have := copy(r.mem, r.buf)
 	for empty := 0; have < n && r.srcErr == nil; {
