@@ -16,6 +16,8 @@ const (
 	liveRepos   = 100
 	repoRecords = 2000
 	liveRecords = liveRepos * repoRecords
+	// laterRepos are backfilled by a process that has warmed up, and bring its store to compactions.
+	laterRepos = 400
 	// liveCommits is enough to fill the store's write buffer, so that a flush is counted.
 	liveCommits = 40_000
 	// busyRate is the highest sustained rate of the real firehose, and usualRate its usual one.
@@ -33,9 +35,35 @@ func (b *bench) liveNetwork() (*simnet.Network, []simnet.Event, error) {
 	return net, net.Prepare(accounts, liveCommits/b.shrink), nil
 }
 
+func (b *bench) laterAccounts(net *simnet.Network) []*simnet.Account {
+	return net.NewAccounts(laterRepos/b.shrink, simnet.AccountConfig{Records: repoRecords})
+}
+
+// backfills has the cost of the first repos, from the start of the process, and of the later ones.
+type backfills struct{ first, later cost }
+
+func (b *bench) laterRecords() int { return laterRepos / b.shrink * repoRecords }
+
+// backfillLater tells a running daemon of more repos.
+func (b *bench) backfillLater(ctx context.Context, d *daemon, name string) (cost, error) {
+	accounts := b.laterAccounts(d.net)
+	stop := d.profile(ctx, name)
+	c, err := d.phase(ctx, func() error {
+		for _, a := range accounts {
+			a.Identity().Emit()
+		}
+		return d.awaitCopies(ctx, len(d.net.Accounts()))
+	})
+	if stop(); err != nil {
+		return c, err
+	}
+	return c, compareRepos(ctx, d.url, accounts)
+}
+
 type liveCosts struct {
-	backfill, bareBackfill, commits cost
-	commitCount                     int
+	backfill, bareBackfill backfills
+	commits                cost
+	commitCount            int
 	// paced has the cost of pacedSeconds at each rate.
 	paced  map[int]cost
 	indigo time.Duration
@@ -57,7 +85,7 @@ func (b *bench) liveCosts(ctx context.Context) (*liveCosts, error) {
 	}
 	defer net.Close()
 	c := &liveCosts{commitCount: len(events), paced: map[int]cost{}}
-	if c.bareBackfill, err = b.bareBackfill(ctx, net); err != nil {
+	if c.bareBackfill, err = b.bareBackfill(ctx); err != nil {
 		return nil, err
 	}
 	data := filepath.Join(b.dir, "live")
@@ -76,19 +104,27 @@ func (b *bench) liveCosts(ctx context.Context) (*liveCosts, error) {
 }
 
 // bareBackfill writes no archives, as tap has no such job.
-func (b *bench) bareBackfill(ctx context.Context, net *simnet.Network) (cost, error) {
+func (b *bench) bareBackfill(ctx context.Context) (c backfills, err error) {
+	net, err := startNetwork()
+	if err != nil {
+		return c, err
+	}
+	defer net.Close()
+	accounts := net.NewAccounts(liveRepos, simnet.AccountConfig{Records: repoRecords})
 	data := filepath.Join(b.dir, "bare")
 	defer os.RemoveAll(data)
 	d, err := b.startDaemon(ctx, net, data, "--archive-interval", "0")
 	if err != nil {
-		return cost{}, err
-	}
-	defer d.kill()
-	c, err := d.backfill(ctx, "bare-backfill")
-	if err != nil {
 		return c, err
 	}
-	return c, compareRepos(ctx, d.url, net.Accounts())
+	defer d.kill()
+	if c.first, err = d.backfill(ctx, "bare-backfill"); err != nil {
+		return c, err
+	}
+	if c.later, err = b.backfillLater(ctx, d, "bare-later"); err != nil {
+		return c, err
+	}
+	return c, compareRepos(ctx, d.url, accounts)
 }
 
 func (b *bench) runLive(ctx context.Context, c *liveCosts, net *simnet.Network, events []simnet.Event, data string) error {
@@ -97,7 +133,7 @@ func (b *bench) runLive(ctx context.Context, c *liveCosts, net *simnet.Network, 
 		return err
 	}
 	defer d.kill()
-	if c.backfill, err = d.backfill(ctx, "backfill"); err != nil {
+	if c.backfill.first, err = d.backfill(ctx, "backfill"); err != nil {
 		return err
 	}
 	if c.packsSize, err = folderSize(filepath.Join(data, "archives")); err != nil {
@@ -113,6 +149,9 @@ func (b *bench) runLive(ctx context.Context, c *liveCosts, net *simnet.Network, 
 		}
 	}
 	if err := compareRepos(ctx, d.url, net.Accounts()); err != nil {
+		return err
+	}
+	if c.backfill.later, err = b.backfillLater(ctx, d, "later"); err != nil {
 		return err
 	}
 	return d.stop()
@@ -152,7 +191,11 @@ func (b *bench) live(ctx context.Context) error {
 		b.table.add(row{job: "the same, arriving at " + comma(rate) + " a second", ours: each(perCommit, 1),
 			ratio: times(ratio(c.indigo/time.Duration(c.commitCount), perCommit))})
 	}
-	b.table.add(row{job: "Backfill, a record", ours: each(c.backfill.CPU, liveRecords) + "; " + each(c.bareBackfill.CPU, liveRecords) + " with archives off"})
+	backfill := func(job string, with, without cost, records int) {
+		b.table.add(row{job: job, ours: each(with.CPU, records) + "; " + each(without.CPU, records) + " with archives off"})
+	}
+	backfill("Backfill from a cold start, a record", c.backfill.first, c.bareBackfill.first, liveRecords)
+	backfill("Backfill after that, a record", c.backfill.later, c.bareBackfill.later, b.laterRecords())
 	share, records := ratio(c.storeSize, c.carSize), int64(c.storedRecords)
 	b.table.add(row{
 		job: "Store on disk, compacted, a record", ours: fmt.Sprint(c.storeSize/records, " B"), baseline: fmt.Sprint("CAR ", c.carSize/records, " B"),

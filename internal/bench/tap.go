@@ -34,8 +34,12 @@ func (b *bench) tap(ctx context.Context) error {
 		return err
 	}
 	b.table.add(cheaper("Live commit, catching up", ours.commits.CPU, commits.CPU, ours.commitCount, "tap", 8))
-	b.table.add(cheaper("Backfill with the first archive, a record", ours.backfill.CPU, backfill.CPU, liveRecords, "tap", 8))
-	b.table.add(cheaper("Backfill with archives off, a record", ours.bareBackfill.CPU, backfill.CPU, liveRecords, "tap", 8))
+	compare := func(job string, with, without, theirs cost, records int) {
+		b.table.add(cheaper(job+", archives off", without.CPU, theirs.CPU, records, "tap", 8))
+		b.table.add(cheaper("the same, with each repo's first archive", with.CPU, theirs.CPU, records, "tap", 8))
+	}
+	compare("Backfill from a cold start, a record", ours.backfill.first, ours.bareBackfill.first, backfill.first, liveRecords)
+	compare("Backfill after that, a record", ours.backfill.later, ours.bareBackfill.later, backfill.later, b.laterRecords())
 	return nil
 }
 
@@ -47,7 +51,7 @@ type tapProcess struct {
 	backfilled, live atomic.Int64
 }
 
-func (b *bench) runTap(ctx context.Context) (backfill, commits cost, err error) {
+func (b *bench) runTap(ctx context.Context) (backfill backfills, commits cost, err error) {
 	net, events, err := b.liveNetwork()
 	if err != nil {
 		return backfill, commits, err
@@ -58,7 +62,7 @@ func (b *bench) runTap(ctx context.Context) (backfill, commits cost, err error) 
 		return backfill, commits, err
 	}
 	defer stop()
-	backfill, err = t.firstPhase(ctx, func() error {
+	backfill.first, err = t.firstPhase(ctx, func() error {
 		if err := t.add(ctx, net.Accounts()); err != nil {
 			return err
 		}
@@ -72,6 +76,16 @@ func (b *bench) runTap(ctx context.Context) (backfill, commits cost, err error) 
 			return err
 		}
 		return t.awaitEvents(ctx, &t.live, len(events))
+	})
+	if err != nil {
+		return backfill, commits, err
+	}
+	later := b.laterAccounts(net)
+	backfill.later, err = t.phase(ctx, func() error {
+		if err := t.add(ctx, later); err != nil {
+			return err
+		}
+		return t.awaitEvents(ctx, &t.backfilled, liveRecords+b.laterRecords())
 	})
 	if err != nil {
 		return backfill, commits, err
