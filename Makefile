@@ -21,6 +21,7 @@ build: ## Build bin/starmirror
 
 test: ## Run the tests that need only Go
 	$(GO) test ./...
+	CGO_ENABLED=0 $(GO) test ./commit
 
 lint: tools ## Check formatting, and run go vet and golangci-lint
 	@files=$$("$$($(GO) env GOROOT)/bin/gofmt" -l .) && test -z "$$files" || { echo "run gofmt -w on:" $$files >&2; exit 1; }

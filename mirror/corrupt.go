@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -45,10 +46,10 @@ func (j *job) restoreFromPack(ctx context.Context) error {
 		defer pack.Close()
 		var c *copyOf
 		c, err = j.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) {
-			if c.DID != j.did || !bytes.Equal(c.Block, before.Commit) && before.Job.Attempts < olderPackAttempts {
+			if !bytes.Equal(c.Block, before.Commit) && before.Job.Attempts < olderPackAttempts {
 				return commit.Key{}, errors.New("the pack holds another commit")
 			}
-			return before.Signer, nil
+			return before.Signer, checkCommit(c, j.did, time.Now())
 		})
 		if err == nil {
 			j.need |= catchUp

@@ -101,6 +101,10 @@ func (j *job) accept(ctx context.Context, c *commit.Commit, before *store.Head, 
 	if bytes.Equal(c.Block, before.Commit) && !before.Corrupt && j.need&needDownload == 0 {
 		return key, errSame
 	}
+	// An #identity may have come while the host was answering.
+	if j.head, err = j.store.Head(j.did); err != nil {
+		return key, storeError{err}
+	}
 	backwards := c.Rev <= before.Rev && !bytes.Equal(c.Block, before.Commit)
 	if backwards || j.head.KeyStale || c.Verify(j.head.Key) != nil {
 		if err := j.confirmHost(ctx, before.Host); err != nil {

@@ -289,3 +289,13 @@ func TestRestoreTakesOnlyASoundPackOfARepoThatNeedsOne(t *testing.T) {
 		t.Errorf("Restore of a repo that was removed meanwhile = %v, %v", stored, err)
 	}
 }
+
+func TestAKeyRotatedAwayDuringADownloadSignsNoExport(t *testing.T) {
+	r, a := synced(t, 5)
+	rev, gate := a.State().Rev, r.heldResync(a)
+	a.WriteRandom(1)
+	a.RotateKeyOnly().Emit()
+	r.awaitCursor()
+	gate.Release()
+	r.wantFailureAt(a, rev)
+}

@@ -85,8 +85,10 @@ func (s *stream) follow(ctx context.Context) error {
 			return err
 		case r := <-s.rewinds:
 			stop()
-			<-done
-			err := s.rewind(ctx, r.to)
+			err := <-done
+			if errors.Is(err, context.Canceled) {
+				err = s.rewind(ctx, r.to)
+			}
 			if r.done <- err; err != nil {
 				return err
 			}
