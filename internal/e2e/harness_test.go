@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"slices"
-	"sync"
 	"testing"
 
 	"github.com/starmirror/starmirror/internal/testenv"
@@ -15,18 +13,6 @@ import (
 
 // binary is the path of the starmirror command.
 var binary string
-
-// atExit stops what the tests share.
-var atExit struct {
-	sync.Mutex
-	funcs []func()
-}
-
-func onExit(f func()) {
-	atExit.Lock()
-	defer atExit.Unlock()
-	atExit.funcs = append(atExit.funcs, f)
-}
 
 func TestMain(m *testing.M) {
 	dir, err := os.MkdirTemp("", "starmirror-e2e-")
@@ -39,9 +25,6 @@ func TestMain(m *testing.M) {
 		os.Exit(1)
 	}
 	m.Run()
-	for _, f := range slices.Backward(atExit.funcs) {
-		f()
-	}
 }
 
 // startDaemon runs `starmirror run` on free ports, with no floor of free disk.
