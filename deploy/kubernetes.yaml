@@ -48,6 +48,9 @@ spec:
               value: https://0.mirror.example.com,https://1.mirror.example.com,https://2.mirror.example.com
             - name: STARMIRROR_ARCHIVE_URL # EDIT, and add STARMIRROR_S3_ENDPOINT unless it is on AWS
               value: s3://example-bucket/starmirror
+            # Each rewrite of a pack is an upload. Keep this under a third of the replay window.
+            - name: STARMIRROR_ARCHIVE_INTERVAL
+              value: 6h
             - name: STARMIRROR_CONTACT # EDIT
               value: operator@example.com
             - name: STARMIRROR_TRUSTED_PROXIES # EDIT: the addresses of the ingress controller

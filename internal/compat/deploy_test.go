@@ -29,7 +29,7 @@ func readRoot(t *testing.T, name string) string {
 var (
 	metricUse  = regexp.MustCompile(`\b((?:starmirror|process|go)_[a-z][a-z0-9_]*)(\{[^}]*\})?`)
 	labelMatch = regexp.MustCompile(`(\w+)(?:=|!=)\\?"([^"\\]*)`)
-	// The table in docs/admin.md leaves out the prefix.
+	// The tables of metrics in docs/ leave out the prefix.
 	tableRow  = regexp.MustCompile(`(?m)^\|([^|]*)\|`)
 	tableName = regexp.MustCompile("`([a-z][a-z0-9_]*)[`{]")
 )
@@ -78,7 +78,7 @@ func TestEveryMetricThatIsNamedExists(t *testing.T) {
 					}
 				}
 			}
-			_, table, _ := strings.Cut(text, "\n| Metric |")
+			_, table, _ := strings.Cut(text, "\n| Metric")
 			table, _, _ = strings.Cut(table, "\n\n")
 			for _, row := range tableRow.FindAllStringSubmatch(table, -1) {
 				for _, name := range tableName.FindAllStringSubmatch(row[1], -1) {
