@@ -70,8 +70,7 @@ func TestRollbacksAndForksAreFollowed(t *testing.T) {
 				if event := change(a); announced {
 					event.Emit()
 				} else {
-					_, err := r.m.Audit(t.Context(), a.DID())
-					r.must(err)
+					r.must(r.m.Reconcile())
 				}
 				r.awaitEqual(a)
 				r.wantRepaired(a, kind)

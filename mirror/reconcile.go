@@ -32,7 +32,7 @@ const roundNote = store.Note[round]("reconciliation")
 type reconciler struct {
 	*Mirror
 	wake signal
-	// With up to fewRepos, the relay is asked about each one that it does not list.
+	// With up to fewRepos, each is asked about, whatever the listings say.
 	fewRepos int64
 
 	// mu guards the rest, and orders the saves of the round.
@@ -184,13 +184,16 @@ func (r *reconciler) unanswered(h *store.Head, current round) (need needs) {
 	if !r.wants(h) {
 		return 0
 	}
-	if h.HostRound != current.Number && h.Confirmed.Before(current.Started) || r.restore.Load().doubts(h) {
+	all, _ := r.store.Totals()
+	few := !r.cfg.All || all.Copies <= r.fewRepos
+	unlisted := h.HostRound != current.Number && h.Confirmed.Before(current.Started)
+	// After a rollback a host goes on listing the head from before it, so asking is surer.
+	if unlisted || few && current.Number > 1 || r.restore.Load().doubts(h) {
 		need |= needLook
 	}
-	all, _ := r.store.Totals()
 	switch {
 	case h.RelayRound == current.Number || h.HostStatus != "":
-	case !r.cfg.All || all.Copies <= r.fewRepos || h.RelayStatus != "":
+	case few || h.RelayStatus != "":
 		need |= needRelay
 	case h.OnRelay && current.RelayListed:
 		need |= needRelay // the relay lists only active accounts, and it knows this one
