@@ -62,11 +62,12 @@ func (d *daemon) status(ctx context.Context) (s admin.Status, err error) {
 	return s, err
 }
 
-// awaitCopies waits until the daemon has so many repos, and nothing left to download or to archive.
-func (d *daemon) awaitCopies(ctx context.Context, repos int) error {
+// awaitCopies waits until the daemon has so many repos, and nothing left to download or to
+// archive but the changed repos, whose archives are not due yet.
+func (d *daemon) awaitCopies(ctx context.Context, repos int, changed int64) error {
 	return d.await(ctx, func() error {
 		s, err := d.status(ctx)
-		if err == nil && (s.Repos.Synchronized != int64(repos) || s.Queues.Jobs+s.Queues.Archives > 0 || s.Reconciliation.Running) {
+		if err == nil && (s.Repos.Synchronized != int64(repos) || s.Queues.Jobs > 0 || s.Queues.Archives > changed || s.Reconciliation.Running) {
 			err = fmt.Errorf("repos %+v, queues %+v", s.Repos, s.Queues)
 		}
 		return err
@@ -76,7 +77,7 @@ func (d *daemon) awaitCopies(ctx context.Context, repos int) error {
 // backfill is the cost of the daemon's life until it has all the network's repos.
 func (d *daemon) backfill(ctx context.Context, name string) (cost, error) {
 	defer d.profile(ctx, name)()
-	return d.firstPhase(ctx, func() error { return d.awaitCopies(ctx, len(d.net.Accounts())) })
+	return d.firstPhase(ctx, func() error { return d.awaitCopies(ctx, len(d.net.Accounts()), 0) })
 }
 
 // follow is the cost of events, sent at a rate or all at once for 0. Each must be applied, with no download.

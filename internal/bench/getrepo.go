@@ -125,7 +125,7 @@ func (b *bench) serveFromDaemon(ctx context.Context, net *simnet.Network) (resul
 		return result, err
 	}
 	defer d.kill()
-	if err := errors.Join(d.awaitCopies(ctx, servedRepos), d.stop()); err != nil {
+	if err := errors.Join(d.awaitCopies(ctx, servedRepos, 0), d.stop()); err != nil {
 		return result, err
 	}
 	if _, err := b.runJob(ctx, "compact", filepath.Join(data, "store")); err != nil {

@@ -55,7 +55,7 @@ func (b *bench) latency(ctx context.Context) error {
 		return err
 	}
 	defer d.kill()
-	if err := d.awaitCopies(ctx, liveRepos); err != nil {
+	if err := d.awaitCopies(ctx, liveRepos, 0); err != nil {
 		return err
 	}
 	events := net.Prepare(live, busyRate*loadedSeconds/b.shrink)

@@ -47,12 +47,16 @@ func (b *bench) laterRecords() int { return laterRepos / b.shrink * repoRecords 
 // backfillLater tells a running daemon of more repos.
 func (b *bench) backfillLater(ctx context.Context, d *daemon, name string) (cost, error) {
 	accounts := b.laterAccounts(d.net)
+	before, err := d.status(ctx)
+	if err != nil {
+		return cost{}, err
+	}
 	stop := d.profile(ctx, name)
 	c, err := d.phase(ctx, func() error {
 		for _, a := range accounts {
 			a.Identity().Emit()
 		}
-		return d.awaitCopies(ctx, len(d.net.Accounts()))
+		return d.awaitCopies(ctx, len(d.net.Accounts()), before.Queues.Archives)
 	})
 	if stop(); err != nil {
 		return c, err
