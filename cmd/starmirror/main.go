@@ -8,12 +8,17 @@ import (
 	"os/signal"
 	"runtime/debug"
 	"syscall"
+	"time"
 
 	"github.com/urfave/cli/v3"
 )
 
 // version is stamped by the linker: -X main.version=...
 var version string
+
+// signalEcho is the time in which further signals count as the first. A wrapper
+// such as timeout signals its child, and then the whole process group.
+const signalEcho = time.Second
 
 // commands lists the subcommands in the order of the help text.
 func commands() []*cli.Command {
@@ -37,9 +42,8 @@ func main() {
 // execute runs a command line and returns the exit code.
 func execute(args []string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	// After the first signal the default action is back, so a second one kills.
-	context.AfterFunc(ctx, stop)
+	// Soon after the first signal the default action is back, so a second one kills.
+	context.AfterFunc(ctx, func() { time.AfterFunc(signalEcho, stop) })
 
 	return reportError(os.Stderr, rootCommand().Run(ctx, args))
 }

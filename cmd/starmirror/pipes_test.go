@@ -11,6 +11,10 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
+
+	"github.com/starmirror/starmirror/internal/server/sitetest"
+	"github.com/starmirror/starmirror/internal/testenv"
 )
 
 // startStalled returns a command that has read most of data and waits for the rest.
@@ -47,6 +51,23 @@ func TestSignalEndsAStalledCommandAndLeavesNoFile(t *testing.T) {
 	_ = cmd.Process.Signal(syscall.SIGTERM)
 	if err := cmd.Wait(); cmd.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGTERM {
 		t.Errorf("verify ended with %v", err)
+	}
+}
+
+func TestDaemonStopsCleanlyOnASignalThatComesTwice(t *testing.T) {
+	network := sitetest.Network(t)
+	d := testenv.Start(t, exec.Command("starmirror", "run", "--all", "--data", t.TempDir(), "--allow-private-hosts",
+		"--relay", network.RelayURL(), "--handle-resolver", network.RelayURL(), "--plc", network.PLCURL(),
+		"--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"))
+	// Signals that are pending together arrive as one, so send many.
+	for end := time.Now().Add(signalEcho / 10); time.Now().Before(end); {
+		if d.Cmd.Process.Signal(syscall.SIGTERM) != nil {
+			break
+		}
+		time.Sleep(100 * time.Microsecond)
+	}
+	if code := d.Wait(t); code != 0 {
+		t.Errorf("the daemon exited with %d", code)
 	}
 }
 
