@@ -15,6 +15,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server/admin"
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 const adminCategory = "A running daemon"
@@ -83,9 +84,9 @@ func adminCall[T any](ctx context.Context, c *adminClient, method, path string, 
 	case resp.StatusCode == http.StatusUnauthorized:
 		return reply, noDaemonError{fmt.Errorf("the daemon at %s needs its token: give the right one with --admin-token or STARMIRROR_ADMIN_TOKEN", c.base)}
 	case resp.StatusCode == http.StatusForbidden:
-		return reply, noDaemonError{errors.New(printable(failure.Message))}
+		return reply, noDaemonError{errors.New(human.Line(failure.Message))}
 	}
-	return reply, errors.New(printable(failure.Message))
+	return reply, errors.New(human.Line(failure.Message))
 }
 
 // explain words a failure to get a reply.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server/admin"
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 func backupCommand() *cli.Command {
@@ -21,10 +22,11 @@ func backupCommand() *cli.Command {
 		Description: `The daemon writes DIR itself, on its own machine. DIR must be new or empty.
 On the store's file system the copy is made of hard links: it is quick, and does
 not outlive the disk until you copy it elsewhere. Archive files are left out.
+Start from it with your usual settings: a repo that they leave out is hidden.
 
 Example:
   starmirror backup /backups/monday
-  starmirror run --data /backups/monday`,
+  starmirror run --all --data /backups/monday`,
 		Flags:  config.AdminFlags(),
 		Action: backUp,
 	}
@@ -48,5 +50,5 @@ func backUp(ctx context.Context, cmd *cli.Command) error {
 		return err
 	}
 	out := newResultWriter(cmd.Writer)
-	return out.finish(out.printf("Wrote a backup to %s. To start from it, give that folder to 'starmirror run --data'.\n", printable(backup.Dir)))
+	return out.finish(out.printf("Wrote a backup to %s. To start from it, add --data with that folder to your usual 'starmirror run'.\n", human.Line(backup.Dir)))
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/urfave/cli/v3"
 
 	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/internal/syntax"
 	"github.com/starmirror/starmirror/star"
 )
@@ -59,7 +60,7 @@ func convertFile(ctx context.Context, cmd *cli.Command) error {
 
 	// The input is opened inside write, where a signal ends even the wait for a FIFO.
 	var opened atomic.Pointer[inputFile]
-	stop := showProgress(printable(repofile.Label(args[0])), func() (int64, int64) {
+	stop := showProgress(human.Line(repofile.Label(args[0])), func() (int64, int64) {
 		if in := opened.Load(); in != nil {
 			return in.Progress()
 		}
@@ -88,7 +89,7 @@ func convertFile(ctx context.Context, cmd *cli.Command) error {
 		printError(cmd.ErrWriter, fmt.Errorf("warning: the repo has no records in %s", collection))
 	}
 	if !repofile.IsStdout(out.path) {
-		out.report(cmd, size, countOf(records, "record"))
+		out.report(cmd, size, human.Plural(records, "record"))
 	}
 	return nil
 }

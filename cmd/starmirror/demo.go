@@ -29,7 +29,7 @@ const (
 func demoCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "demo",
-		Usage: "Run the daemon against a simulated network, with no internet and no set-up",
+		Usage: "run the daemon against a simulated network, with no internet and no set-up",
 		Description: `A few hundred simulated accounts write records, and now and then a commit is lost.
 The data is kept in a temporary folder, which is removed at the end.
 
@@ -64,7 +64,7 @@ func demo(ctx context.Context, cmd *cli.Command) error {
 	if err != nil {
 		return err
 	}
-	printTour(cmd.Root().Writer, d, accounts[0])
+	printTour(cmd.Root().Writer, d, settings, accounts[0])
 	running, stop := context.WithCancel(ctx)
 	defer stop()
 	stopped := make(chan error, 1)
@@ -128,7 +128,7 @@ func freeUnlessChosen(addr, usual string, chosen bool) string {
 	return addr
 }
 
-func printTour(w io.Writer, d *daemon.Daemon, first *simnet.Account) {
+func printTour(w io.Writer, d *daemon.Daemon, settings config.Config, first *simnet.Account) {
 	self, adminFlag := os.Args[0], ""
 	if d.AdminURL() != config.Default().AdminURL() {
 		adminFlag = " --admin-listen " + d.AdminURL()[len("http://"):]
@@ -144,11 +144,13 @@ Try these in another terminal:
 
   curl -o repo.star-lite '%[2]s/xrpc/com.atproto.sync.getRepo?did=%[5]s&accept=star-lite'
   %[7]s verify repo.star-lite --key %[6]s
-  %[7]s cat repo.star-lite app.bsky.feed.post | head -3
+  %[7]s cat repo.star-lite app.bsky.feed.post/ | head -3
   %[7]s status%[8]s
   %[7]s divergences%[8]s
+  %[7]s fetch %[4]s --allow-private-hosts \
+    --handle-resolver %[9]s --plc %[10]s
 
-`, demoAccounts, d.URL(), d.AdminURL(), first.Handle(), first.DID(), first.State().DIDKey, self, adminFlag)
+`, demoAccounts, d.URL(), d.AdminURL(), first.Handle(), first.DID(), first.State().DIDKey, self, adminFlag, settings.HandleResolver, settings.PLC)
 }
 
 // compareAll has indigo read each repo as the mirror serves it. Repairs may still be under way at first.

@@ -7,6 +7,7 @@ import (
 	"github.com/urfave/cli/v3"
 
 	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/star"
 )
@@ -79,7 +80,7 @@ func diffFiles(ctx context.Context, cmd *cli.Command) (changes int64, err error)
 		if asJSON {
 			return out.json(line)
 		}
-		return out.printf("%s %s\n", line.Change, printable(line.Path))
+		return out.printf("%s %s\n", line.Change, human.Line(line.Path))
 	})
 	stop()
 	if side := (*star.DiffError)(nil); errors.As(err, &side) {

@@ -92,10 +92,10 @@ func printDivergence(out *resultWriter, d store.Divergence) {
 	if out.lines > 0 {
 		_ = out.printf("\n")
 	}
-	_ = out.printf("%s  %s  %s\n", human.Time(d.Time), printable(d.Kind), printable(d.DID))
+	_ = out.printf("%s  %s  %s\n", human.Time(d.Time), human.Line(d.Kind), human.Line(d.DID))
 	line := func(label, text string) {
 		if text = strings.TrimSpace(text); text != "" {
-			_ = out.printf("  %-7s %s\n", label, printable(text))
+			_ = out.printf("  %-7s %s\n", label, human.Line(text))
 		}
 	}
 	line("found", d.Detail)

@@ -6,9 +6,10 @@ import (
 	"io"
 	"strconv"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/urfave/cli/v3"
+
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 const (
@@ -65,23 +66,6 @@ func reportError(w io.Writer, err error) int {
 // in text from outside cannot pass for a line of results.
 func printError(w io.Writer, err error) {
 	for line := range strings.Lines(err.Error()) {
-		fmt.Fprintf(w, "starmirror: %s\n", printable(strings.TrimSuffix(line, "\n")))
+		fmt.Fprintf(w, "starmirror: %s\n", human.Line(strings.TrimSuffix(line, "\n")))
 	}
-}
-
-// printable escapes whatever a terminal would obey or hide: control
-// characters, direction marks and bytes that are not UTF-8.
-func printable(text string) string {
-	var out strings.Builder
-	for len(text) > 0 {
-		r, n := utf8.DecodeRuneInString(text)
-		if strconv.IsGraphic(r) && (r != utf8.RuneError || n > 1) {
-			out.WriteString(text[:n])
-		} else {
-			quoted := strconv.Quote(text[:n])
-			out.WriteString(quoted[1 : len(quoted)-1])
-		}
-		text = text[n:]
-	}
-	return out.String()
 }

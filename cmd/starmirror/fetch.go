@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
@@ -16,14 +15,12 @@ import (
 	"github.com/starmirror/starmirror/internal/archive"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/fetch"
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/star"
 )
 
 func fetchCommand() *cli.Command {
-	limits := slices.DeleteFunc(config.Flags(), func(f cli.Flag) bool {
-		return f.Names()[0] != "max-repo-size" && f.Names()[0] != "min-download-speed"
-	})
 	return &cli.Command{
 		Name:      "fetch",
 		Category:  fileCategory,
@@ -39,7 +36,7 @@ Examples:
   starmirror fetch alice.example.com
   starmirror fetch alice.example.com alice.car
   starmirror fetch alice.example.com - --to star-lite | starmirror cat -`,
-		Flags:  slices.Concat(outputFlags(), config.IdentityFlags(), limits),
+		Flags:  append(outputFlags(), config.FetchFlags()...),
 		Action: fetchRepo,
 	}
 }
@@ -87,7 +84,7 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 	size, err := out.write(ctx, func(w io.Writer) error {
 		err := client.Download(ctx, account, func(r *star.Reader) error {
 			err := star.Convert(w, r, out.format, out.opts)
-			details = []string{countOf(r.Count(), "record"), newHeaderJSON(r.Header()).describe(), "signature checked"}
+			details = []string{human.Plural(r.Count(), "record"), newHeaderJSON(r.Header()).describe(), "signature checked"}
 			return err
 		})
 		if err != nil {

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/starmirror/starmirror/internal/server/sitetest"
 	"github.com/starmirror/starmirror/internal/simnet"
 )
 
@@ -15,7 +16,7 @@ func identityArgs(network *simnet.Network, args ...string) []string {
 }
 
 func TestFetchWritesTheAccountsRepo(t *testing.T) {
-	network := simulatedNetwork(t)
+	network := sitetest.Network(t)
 	for _, config := range []simnet.AccountConfig{{Records: 300}, {Records: 5, Curve: simnet.P256}, {Web: true}} {
 		config.Host = network.Hosts()[0]
 		account := network.NewAccount(config)
@@ -38,7 +39,7 @@ func TestFetchWritesTheAccountsRepo(t *testing.T) {
 }
 
 func TestFetchKeepsNothingUnproven(t *testing.T) {
-	network := simulatedNetwork(t)
+	network := sitetest.Network(t)
 	inject := func(f simnet.Fault) func(*simnet.Account) {
 		return func(a *simnet.Account) {
 			f.Method, f.DID = simnet.GetRepo, a.DID()
@@ -68,7 +69,7 @@ func TestFetchKeepsNothingUnproven(t *testing.T) {
 }
 
 func TestFetchHonoursItsGuards(t *testing.T) {
-	network, dir := simulatedNetwork(t), t.TempDir()
+	network, dir := sitetest.Network(t), t.TempDir()
 	did := network.NewAccount(simnet.AccountConfig{Records: 100}).DID()
 	runTool(t, nil, "fetch", did, dir, "--plc", network.PLCURL()).expect(t, 1, "--allow-private-hosts")
 	if n := network.Requests(simnet.GetRepo, did); n != 0 {
@@ -79,7 +80,7 @@ func TestFetchHonoursItsGuards(t *testing.T) {
 }
 
 func TestFetchWaitsForABusyHost(t *testing.T) {
-	network := simulatedNetwork(t)
+	network := sitetest.Network(t)
 	account, out := network.NewAccount(simnet.AccountConfig{Records: 10}), filepath.Join(t.TempDir(), "out.car")
 	account.Host().Inject(simnet.Fault{Kind: simnet.RateLimited, Method: simnet.GetRepo, Times: 1})
 	runTool(t, nil, identityArgs(network, "fetch", account.DID(), out)...).expect(t, 0, "is busy")
@@ -89,7 +90,7 @@ func TestFetchWaitsForABusyHost(t *testing.T) {
 }
 
 func TestFetchFollowsAKeyRotatedDuringTheDownload(t *testing.T) {
-	network := simulatedNetwork(t)
+	network := sitetest.Network(t)
 	account := network.NewAccount(simnet.AccountConfig{Records: 10})
 	gate, done := account.Host().Gate(account.DID(), simnet.BeforeSnapshot), make(chan struct{})
 	go func() {
@@ -109,7 +110,7 @@ func TestFetchFollowsAKeyRotatedDuringTheDownload(t *testing.T) {
 }
 
 func TestVerifyResolvesTheCurrentKey(t *testing.T) {
-	network := simulatedNetwork(t)
+	network := sitetest.Network(t)
 	account := network.NewAccount(simnet.AccountConfig{Records: 10})
 	old := tempFileWith(t, "old.car", account.CAR())
 	account.RotateKey()

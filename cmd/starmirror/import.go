@@ -20,6 +20,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server/admin"
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 // importsAtOnce hides the wait for each file's DID look-up.
@@ -99,7 +100,7 @@ func importPaths(ctx context.Context, cmd *cli.Command) error {
 		return err
 	}
 	if files := im.stored + im.kept + im.failed; files > 1 {
-		fmt.Fprintf(im.errs, "%s: %d imported, %d not newer than the mirror's copy, %d failed.\n", countOf(files, "file"), im.stored, im.kept, im.failed)
+		fmt.Fprintf(im.errs, "%s: %d imported, %d not newer than the mirror's copy, %d failed.\n", human.Plural(files, "file"), im.stored, im.kept, im.failed)
 	}
 	if im.failed > 0 {
 		return &exitError{code: exitFailure}
@@ -176,7 +177,7 @@ func (im *importer) report(path string, result admin.Import, err error) error {
 			err = onFile.Err
 		}
 		im.failed++
-		printError(im.errs, fmt.Errorf("%s: %w", printable(path), err))
+		printError(im.errs, fmt.Errorf("%s: %w", human.Line(path), err))
 		return nil
 	case result.Stored:
 		im.stored++
@@ -184,7 +185,7 @@ func (im *importer) report(path string, result admin.Import, err error) error {
 		im.kept++
 		what = "not newer than the mirror's copy"
 	}
-	_ = im.out.printf("%s\n", printable(fmt.Sprintf("%s: %s at rev %s: %s", path, result.DID, result.Rev, what)))
+	_ = im.out.printf("%s\n", human.Line(fmt.Sprintf("%s: %s at rev %s: %s", path, result.DID, result.Rev, what)))
 	return im.out.flush()
 }
 

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 const fileCategory = "Repo files"
@@ -25,7 +26,7 @@ type inputFile struct {
 }
 
 func openInput(ctx context.Context, name string) (inputFile, error) {
-	in := inputFile{label: printable(repofile.Label(name))}
+	in := inputFile{label: human.Line(repofile.Label(name))}
 	if name == "-" && term.IsTerminal(int(os.Stdin.Fd())) {
 		return in, usageErrorf("standard input is a terminal: name a file, or pipe one in")
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v3"
 
 	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 func inspectCommand() *cli.Command {
@@ -82,11 +83,11 @@ func inspectFile(ctx context.Context, cmd *cli.Command) error {
 	w := tabwriter.NewWriter(out.w, 0, 0, 2, ' ', 0)
 	format, checked := describeFormat(result.Format, s.Compression), "every record, but not the signature"
 	if s.Chunks > 0 {
-		format, checked = "pack of "+countOf(int64(s.Chunks), "chunk"), "the index only: verify checks every record"
+		format, checked = "pack of "+human.Plural(int64(s.Chunks), "chunk"), "the index only: verify checks every record"
 	}
-	fmt.Fprintf(w, "Format:\t%s, %s\n", format, countOf(size, "byte"))
+	fmt.Fprintf(w, "Format:\t%s, %s\n", format, human.Plural(size, "byte"))
 	if c := s.Header.Commit; c != nil {
-		fmt.Fprintf(w, "DID:\t%s\nRev:\t%s (%s)\nCommit:\t%v\n", printable(c.DID), printable(c.Rev), c.Time().Format(time.RFC3339), c.CID())
+		fmt.Fprintf(w, "DID:\t%s\nRev:\t%s (%s)\nCommit:\t%v\n", human.Line(c.DID), human.Line(c.Rev), c.Time().Format(time.RFC3339), c.CID())
 	} else {
 		fmt.Fprint(w, "Commit:\tnone\n")
 	}
@@ -94,10 +95,10 @@ func inspectFile(ctx context.Context, cmd *cli.Command) error {
 	const row = "%10s  %14s  %s\n"
 	fmt.Fprintf(w, row, "Records", "Bytes", "Collection")
 	for _, c := range s.Collections {
-		fmt.Fprintf(w, row, humanize.Comma(c.Records), humanize.Comma(c.Bytes), printable(c.Name))
+		fmt.Fprintf(w, row, humanize.Comma(c.Records), humanize.Comma(c.Bytes), human.Line(c.Name))
 	}
 	if s.Omitted > 0 {
-		fmt.Fprintf(w, row, "", "", "("+countOf(s.Omitted, "more collection")+")")
+		fmt.Fprintf(w, row, "", "", "("+human.Plural(s.Omitted, "more collection")+")")
 	}
 	fmt.Fprintf(w, row, humanize.Comma(s.Records), humanize.Comma(s.Bytes), "(all)")
 	_ = w.Flush()

@@ -106,13 +106,3 @@ func indigoExport(t *testing.T, car io.Reader) *simnet.Export {
 	}
 	return export
 }
-
-func simulatedNetwork(t *testing.T) *simnet.Network {
-	t.Helper()
-	network, err := simnet.Start(simnet.Config{Seed: 1})
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(network.Close)
-	return network
-}

@@ -11,6 +11,7 @@ import (
 	"github.com/urfave/cli/v3"
 
 	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/star"
 )
 
@@ -60,7 +61,7 @@ func parseOutput(cmd *cli.Command, path string, fallback star.Format) (outputFil
 	case out.format == 0 && path == "-":
 		return out, usageErrorf("standard output needs a format: add --to car, --to star-lite or --to pack")
 	case out.format == 0:
-		return out, usageErrorf("%s: the name gives no format: end it in .car, .star-lite or %s, or add --to", printable(path), packExtension)
+		return out, usageErrorf("%s: the name gives no format: end it in .car, .star-lite or %s, or add --to", human.Line(path), packExtension)
 	case out.opts.Level < 1 || out.opts.Level > 22:
 		return out, usageErrorf("--level %d: the levels are 1 to 22", out.opts.Level)
 	case cmd.IsSet("level") && out.format != star.FormatPack:
@@ -73,7 +74,7 @@ func (out outputFile) label() string {
 	if out.path == "-" {
 		return "standard output"
 	}
-	return printable(out.path)
+	return human.Line(out.path)
 }
 
 // write is repofile.Write with errors that name the output, where it is the cause.
@@ -96,5 +97,5 @@ func (out outputFile) report(cmd *cli.Command, size int64, details ...string) {
 	if repofile.IsStdout(out.path) {
 		w = cmd.ErrWriter
 	}
-	fmt.Fprintf(w, "%s: %v, %s, %s\n", out.label(), out.format, countOf(size, "byte"), strings.Join(details, ", "))
+	fmt.Fprintf(w, "%s: %v, %s, %s\n", out.label(), out.format, human.Plural(size, "byte"), strings.Join(details, ", "))
 }

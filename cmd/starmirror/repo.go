@@ -11,6 +11,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server/admin"
+	"github.com/starmirror/starmirror/internal/server/human"
 )
 
 func repoCommand() *cli.Command {
@@ -100,7 +101,7 @@ func steerRepo(ctx context.Context, cmd *cli.Command, client *adminClient, id st
 	if cmd.Bool("json") {
 		_ = out.json(outcome)
 	} else {
-		_ = out.printf("%s\n", printable(id+": "+outcome.Message))
+		_ = out.printf("%s\n", human.Line(id+": "+outcome.Message))
 	}
 	if outcome.Finding != "" {
 		return errors.New("the audit found a fault")

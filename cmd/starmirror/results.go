@@ -10,8 +10,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/dustin/go-humanize"
-
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/star"
 )
@@ -84,14 +83,6 @@ func (e jsonEscaper) Write(p []byte) (int, error) {
 	return start + n, err
 }
 
-// countOf gives "1 record" or "4,224 records".
-func countOf(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return humanize.Comma(n) + " " + noun
-}
-
 // headerJSON is a file's header in the output of --json.
 type headerJSON struct {
 	DID    string  `json:"did,omitempty"`
@@ -111,7 +102,7 @@ func (h headerJSON) describe() string {
 	if h.Commit.IsZero() {
 		return "no commit"
 	}
-	return printable(h.DID + " at rev " + h.Rev)
+	return human.Line(h.DID + " at rev " + h.Rev)
 }
 
 func describeFormat(format, compression string) string {

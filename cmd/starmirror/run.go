@@ -14,7 +14,7 @@ import (
 func runCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "run",
-		Usage: "Mirror some accounts, or the whole network, and serve them",
+		Usage: "mirror some accounts, or the whole network, and serve them",
 		Description: `Follows the relay's firehose, verifies every commit, and serves the repos until it is stopped.
 A flag beats its STARMIRROR_* variable, which beats the --config file.
 

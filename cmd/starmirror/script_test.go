@@ -10,13 +10,14 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/starmirror/starmirror/internal/server/sitetest"
 	"github.com/starmirror/starmirror/internal/simnet"
 )
 
 // TestFileScripts gives each script old.car and new.car, two states of $DID
 // signed by $KEY, and odd.car, whose paths and records are hostile.
 func TestFileScripts(t *testing.T) {
-	network := simulatedNetwork(t)
+	network := sitetest.Network(t)
 	alice, odd := network.NewAccount(simnet.AccountConfig{}), network.NewAccount(simnet.AccountConfig{})
 	alice.Write(
 		simnet.Put("app.bsky.feed.post/a", simnet.PostRecord("first")),

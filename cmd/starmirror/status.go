@@ -48,7 +48,7 @@ func showStatus(ctx context.Context, cmd *cli.Command) error {
 // printFacts prints a line for each fact. A failure to write shows when out is flushed.
 func printFacts(out *resultWriter, facts []admin.Fact) {
 	for _, fact := range facts {
-		_ = out.printf("%-12s %s\n", fact.Label, printable(fact.Text))
+		_ = out.printf("%-12s %s\n", fact.Label, human.Line(fact.Text))
 	}
 }
 
@@ -78,11 +78,11 @@ func statusFacts(s admin.Status) (facts []admin.Fact) {
 	add("Records", "%s (%s uncompressed)", human.Count(s.Records), human.Size(s.RecordBytes))
 	add("Backfill", "%s", describeBackfill(s.Backfill))
 	if r := s.Reconciliation; r.Running {
-		add("Reconciling", "%s of %s listed, with %s", human.Count(r.HostsListed), countOf(r.Hosts, "host"), countOf(r.ReposListed, "repo"))
+		add("Reconciling", "%s of %s listed, with %s", human.Count(r.HostsListed), human.Plural(r.Hosts, "host"), human.Plural(r.ReposListed, "repo"))
 	}
 	add("Commits", "%s", listCounts(s.Commits))
 	add("Divergences", "%s since the start", listCounts(s.Divergences))
-	add("Queued", "%s, %s", countOf(s.Queues.Jobs, "job"), countOf(s.Queues.Archives, "archive"))
+	add("Queued", "%s, %s", human.Plural(s.Queues.Jobs, "job"), human.Plural(s.Queues.Archives, "archive"))
 	free := ""
 	if s.Disk.FreeBytes >= 0 {
 		free = ", " + human.Size(s.Disk.FreeBytes) + " free"
@@ -106,7 +106,7 @@ func describeBackfill(b admin.Backfill) string {
 		left = "about " + human.Seconds(b.SecondsLeft) + " left"
 	}
 	return fmt.Sprintf("%s of %s (%g%%), %s a second, %s",
-		human.Count(b.Done), countOf(b.Total, "repo"), b.Percent(), human.Rate(b.ReposPerSecond), left)
+		human.Count(b.Done), human.Plural(b.Total, "repo"), b.Percent(), human.Rate(b.ReposPerSecond), left)
 }
 
 // listCounts gives the counts that are not 0, the largest first: "12 gap, 1 fork".

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/starmirror/starmirror/internal/server/sitetest"
 	"github.com/starmirror/starmirror/internal/simnet"
 )
 
@@ -23,7 +24,7 @@ func (w meteredResponse) Write(p []byte) (int, error) {
 }
 
 func TestURLOfAPackIsReadInRanges(t *testing.T) {
-	account := simulatedNetwork(t).NewAccount(simnet.AccountConfig{Records: 40_000})
+	account := sitetest.Network(t).NewAccount(simnet.AccountConfig{Records: 40_000})
 	pack := func() []byte { return []byte(runTool(t, account.CAR(), "convert", "-", "-", "--to", "pack").stdout) }
 	files := map[string][]byte{"/old": pack()}
 	const path = "app.bsky.feed.post/3added2222222"

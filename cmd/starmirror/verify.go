@@ -12,6 +12,7 @@ import (
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/fetch"
 	"github.com/starmirror/starmirror/internal/repofile"
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/star"
 )
 
@@ -116,7 +117,7 @@ func verifyFiles(ctx context.Context, cmd *cli.Command) error {
 		if cmd.Bool("json") {
 			_ = out.json(result)
 		} else if result.OK {
-			result.print(out, printable(repofile.Label(name)))
+			result.print(out, human.Line(repofile.Label(name)))
 		}
 		if err := out.flush(); err != nil {
 			return err
@@ -235,17 +236,17 @@ func (v *verdict) print(out *resultWriter, label string) {
 	} else if v.Commit.IsZero() {
 		signature = "so no signature"
 	}
-	_ = out.printf("%s: ok: %s, %s, %s, %s\n", label, kind, countOf(*v.Records, "record"), v.describe(), signature)
+	_ = out.printf("%s: ok: %s, %s, %s, %s\n", label, kind, human.Plural(*v.Records, "record"), v.describe(), signature)
 	if !slice {
 		return
 	}
 	for _, r := range v.Ranges {
 		// A slice with records also proves gaps on its way down the tree, which nobody asked about.
 		if r.Records > 0 || *v.Records == 0 {
-			_ = out.printf("  proves every path %s: %s\n", printable(r.text), countOf(r.Records, "record"))
+			_ = out.printf("  proves every path %s: %s\n", human.Line(r.text), human.Plural(r.Records, "record"))
 		}
 	}
 	if v.OmittedRanges > 0 {
-		_ = out.printf("  and %s\n", countOf(v.OmittedRanges, "more range"))
+		_ = out.printf("  and %s\n", human.Plural(v.OmittedRanges, "more range"))
 	}
 }

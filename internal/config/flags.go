@@ -12,6 +12,9 @@ func Flags() []cli.Flag { return flags(0) }
 // IdentityFlags returns the flags of commands that resolve accounts and reach their hosts.
 func IdentityFlags() []cli.Flag { return flags(forIdentity) }
 
+// FetchFlags returns IdentityFlags and the limits of a download.
+func FetchFlags() []cli.Flag { return flags(forIdentity | forDownload) }
+
 // AdminFlags returns the flags of commands that talk to a running daemon.
 func AdminFlags() []cli.Flag { return flags(forAdmin) }
 
@@ -21,7 +24,7 @@ func DemoFlags() []cli.Flag { return flags(forDemo) }
 func flags(subset use) []cli.Flag {
 	var list []cli.Flag
 	for _, s := range settings(new(Config)) {
-		if s.also&subset != subset {
+		if subset != 0 && s.also&subset == 0 {
 			continue
 		}
 		if subset != 0 {

@@ -29,6 +29,7 @@ type use int
 
 const (
 	forIdentity use = 1 << iota
+	forDownload
 	forAdmin
 	forDemo
 )
@@ -89,9 +90,9 @@ func settings(c *Config) []setting {
 			usage: "try this mirror before an account's own host"},
 		setting{name: "download-workers", arg: "N", fallback: "16", value: one(&c.DownloadWorkers, between(1, 4096)),
 			usage: "downloads at a time"},
-		setting{name: "max-repo-size", arg: "SIZE", fallback: "4GiB", value: one(&c.MaxRepoSize, sizeFrom("1KiB")),
+		setting{name: "max-repo-size", arg: "SIZE", fallback: "4GiB", value: one(&c.MaxRepoSize, sizeFrom("1KiB")), also: forDownload,
 			usage: "refuse a repo whose keys and records take more, uncompressed"},
-		setting{name: "min-download-speed", arg: "SIZE", fallback: "16KiB", value: one(&c.MinDownloadSpeed, parseSpeed),
+		setting{name: "min-download-speed", arg: "SIZE", fallback: "16KiB", value: one(&c.MinDownloadSpeed, parseSpeed), also: forDownload,
 			usage: "give up a download that brings less a second; 0 for no minimum"},
 	)
 	group("Storage",

@@ -6,17 +6,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 )
 
 // A temporary name leaves out the final one, which may be as long as a name can be.
 const tempPrefix = ".starmirror-tmp-"
-
-// IsTemp reports whether path names the temporary file of a File.
-// A crash leaves those behind, and the folder's owner may remove them at start.
-func IsTemp(path string) bool {
-	return strings.HasPrefix(filepath.Base(path), tempPrefix)
-}
 
 // A File is written under a temporary name until Commit.
 // End it with Commit or Abort, not with Close.

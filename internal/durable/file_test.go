@@ -52,9 +52,6 @@ func TestFileChangesOnlyOnCommit(t *testing.T) {
 	must(t, start(t, path, "old").Commit())
 
 	f := start(t, path, "dropped")
-	if !IsTemp(f.Name()) || IsTemp(path) {
-		t.Errorf("IsTemp cannot tell %s from %s", f.Name(), path)
-	}
 	f.Abort()
 	if err := f.Commit(); !errors.Is(err, fs.ErrClosed) {
 		t.Errorf("Commit after Abort: %v", err)

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
+	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
 )
@@ -84,16 +84,19 @@ func Host(url string) string {
 	return Line(strings.TrimPrefix(strings.TrimPrefix(url, "https://"), "http://"))
 }
 
-// Line makes outside text safe to print as part of one line. Whatever could move
-// the cursor, start an escape sequence or turn the text around is spelled out.
+// Line makes outside text safe to print as part of one line. It escapes whatever a terminal
+// would obey or hide: control characters, direction marks and bytes that are not UTF-8.
 func Line(text string) string {
-	var b strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			b.WriteRune(r)
+	var out strings.Builder
+	for len(text) > 0 {
+		r, n := utf8.DecodeRuneInString(text)
+		if strconv.IsGraphic(r) && (r != utf8.RuneError || n > 1) {
+			out.WriteString(text[:n])
 		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+			quoted := strconv.Quote(text[:n])
+			out.WriteString(quoted[1 : len(quoted)-1])
 		}
+		text = text[n:]
 	}
-	return b.String()
+	return out.String()
 }
