@@ -74,6 +74,9 @@ func (s *Server) list(c *call, limit int, read headReader, rowOf func(*store.Hea
 	if c.query.err != nil {
 		return c.query.err
 	}
+	if s.cfg.Mirror.Restoring() {
+		return stillRestoring()
+	}
 	parts, err := askPeers(s, c, func(part *listing) bool { return part.Repos != nil && (part.Cursor == "" || part.Cursor > after) })
 	if err != nil {
 		return err

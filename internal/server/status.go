@@ -58,7 +58,17 @@ func (s *Server) locate(c *call, did string) (store.Head, error) {
 	if err := s.own(c, did); err != nil {
 		return store.Head{}, err
 	}
-	return s.cfg.Store.Head(did)
+	restoring := s.cfg.Mirror.Restoring() // asked first, as the pack may be the last to be loaded
+	head, err := s.cfg.Store.Head(did)
+	if err == nil && !head.Known && restoring {
+		err = stillRestoring()
+	}
+	return head, err
+}
+
+// stillRestoring stands in for an answer that clients would take as final, or as whole.
+func stillRestoring() error {
+	return unavailable(notReady, "this node is still restoring its repos from the bucket")
 }
 
 // find is locate for a route that gives out the repo's data.
