@@ -101,6 +101,7 @@ func HTTPServer(h http.Handler, log *zap.Logger) *http.Server {
 		IdleTimeout:       time.Minute,
 		MaxHeaderBytes:    32 << 10,
 		ErrorLog:          errorLog,
+		ConnState:         newConnections(connectionLimit()).track,
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			limitUnsent(conn)
 			return ctx
