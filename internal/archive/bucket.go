@@ -101,6 +101,9 @@ func (b *bucket) explain(op, name string, err error) error {
 		return nil
 	}
 	switch response := minio.ToErrorResponse(err); {
+	// The client makes up that code for any 404, also for a proxy's whose server is down.
+	case response.Code == minio.NoSuchKey && response.XMLName.Local == "":
+		err = errors.New("HTTP 404 without an S3 error in it")
 	case response.Code == minio.NoSuchKey:
 		err = fs.ErrNotExist
 	case response.StatusCode == http.StatusPreconditionFailed, response.Code == "ConditionalRequestConflict":
