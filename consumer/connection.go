@@ -22,6 +22,9 @@ const readBufferSize = 256 << 10 // dozens of frames for each system call while 
 // After a read of busyRead bytes more are taken to be waiting, so gathering never slows a catch-up.
 const busyRead = 32 << 10
 
+// maxHandshake bounds the reply's headers, which the websocket library does not.
+const maxHandshake = 4 * readBufferSize
+
 // An ending says how one connection went.
 type ending struct {
 	err        error
@@ -188,13 +191,19 @@ type watchedConn struct {
 	stallAt time.Time // zero during the handshake, which has its own deadline
 	readAt  time.Time // no read begins before this
 	expired error     // which deadline a read ran into
+	greeted int       // bytes read during the handshake
 }
 
 func (w *watchedConn) awaitEvent() { w.stallAt = time.Now().Add(w.stall) }
 
 func (w *watchedConn) Read(p []byte) (int, error) {
 	if w.stallAt.IsZero() {
-		return w.Conn.Read(p)
+		if w.greeted > maxHandshake {
+			return 0, fmt.Errorf("the handshake is longer than %d bytes", maxHandshake)
+		}
+		n, err := w.Conn.Read(p)
+		w.greeted += n
+		return n, err
 	}
 	time.Sleep(time.Until(w.readAt))
 	deadline, cause, limit := time.Now().Add(w.idle), ErrIdle, w.idle
