@@ -1,0 +1,25 @@
+package mirror
+
+import (
+	"strconv"
+	"testing"
+)
+
+func TestEveryEndlessListingIsCutOff(t *testing.T) {
+	for name, c := range map[string]struct {
+		rows, cycle, atLeast, atMost int
+	}{
+		"countless hosts":    {rows: 1000, cycle: 1 << 30, atLeast: maxHosts / 1000, atMost: maxHosts / 1000},
+		"one new row a page": {rows: 1, cycle: 1 << 30, atLeast: thinPages, atMost: 2 * thinPages},
+		"cursors in a cycle": {rows: 100, cycle: 7, atLeast: 7, atMost: 21},
+	} {
+		var w walk
+		for page := 0; !w.Done && page <= c.atMost; page++ {
+			place := strconv.Itoa(page % c.cycle)
+			w.advance(c.rows, "row "+place, "cursor "+place, maxHosts)
+		}
+		if !w.Done || w.Complete || int(w.Pages) < c.atLeast || int(w.Pages) > c.atMost {
+			t.Errorf("%s: %+v", name, w)
+		}
+	}
+}
