@@ -98,6 +98,7 @@ type StreamError struct {
 	Message string
 }
 
+// Error gives the name and the message.
 func (e *StreamError) Error() string {
 	if e.Message == "" {
 		return fmt.Sprintf("the server sent the error %q", e.Name)

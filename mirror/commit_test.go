@@ -174,6 +174,16 @@ func TestARepoCannotGrowPastTheCap(t *testing.T) {
 	r.awaitEqual(growing)
 }
 
+func TestTheCapCountsOnlyPathsAndRecords(t *testing.T) {
+	r := newRig(t, simnet.Config{})
+	a := r.account(200)
+	for path, record := range a.Records() {
+		r.cfg.MaxRepoSize += int64(len(path) + len(record))
+	}
+	r.start()
+	r.awaitEqual(a)
+}
+
 func TestARecordOverOneMiBMakesTheRepoInvalid(t *testing.T) {
 	r, a := synced(t, 5)
 	before := r.head(a)

@@ -70,7 +70,7 @@ func (c *Config) complete() error {
 		return errors.New("mirror: Relay, Directory and Hosts are required")
 	}
 	c.ReplayWindow = cmp.Or(c.ReplayWindow, 24*time.Hour)
-	c.MaxRepoSize = cmp.Or(c.MaxRepoSize, 4<<30)
+	c.MaxRepoSize = min(cmp.Or(c.MaxRepoSize, 4<<30), 1<<56) // multiples of it must not overflow
 	c.Downloads = cmp.Or(c.Downloads, 16)
 	c.Tick = cmp.Or(c.Tick, time.Second)
 	if c.Stream.Wants = c.Owns; c.Owns == nil {

@@ -2,7 +2,6 @@ package mirror
 
 import (
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/starmirror/starmirror/consumer"
@@ -101,8 +100,8 @@ func (w *worker) write(h *store.Head, it item, result outcome) (err error) {
 	}
 	switch err := w.batch.Apply(h, &v.commit, v.writes, w.cfg.MaxRepoSize); {
 	case errors.Is(err, store.ErrFull):
-		h.Invalid = fmt.Sprintf("the repo is too large: it has grown past %d bytes of keys and records", w.cfg.MaxRepoSize)
-		return w.refuse(h, it, verdictInvalid, errors.New(h.Invalid))
+		h.Invalid = w.tooLarge().Error()
+		return w.refuse(h, it, verdictInvalid, w.tooLarge())
 	case store.IsDamage(err):
 		w.count(it, refused)
 		return w.corrupt(h, err)

@@ -41,7 +41,7 @@ func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.C
 		}
 		return invalidError{err, stateOf(&c.commit)}
 	}
-	r, err := star.Open(source, star.Options{MemoryBudget: downloadMemory, TempDir: m.cfg.TempDir, MaxSize: m.cfg.MaxRepoSize})
+	r, err := star.Open(source, star.Options{MemoryBudget: downloadMemory, TempDir: m.cfg.TempDir, MaxSize: carFactor*m.cfg.MaxRepoSize + 1<<20})
 	if err != nil {
 		return nil, judge(err)
 	}
@@ -70,7 +70,7 @@ func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.C
 	if c.records, err = m.store.NewLoader(c.commit.DID); err != nil {
 		return nil, storeError{err}
 	}
-	if err := fill(ctx, c.records, r, judge, yield); err != nil {
+	if err := m.fill(ctx, c.records, r, judge, yield); err != nil {
 		return nil, errors.Join(err, c.close())
 	}
 	c.outline = r.Outline()
@@ -80,13 +80,18 @@ func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.C
 // downloadMemory is how much of a CAR one download sorts without a temporary file.
 const downloadMemory = 16 << 20
 
+// carFactor allows for the CIDs and tree nodes of a CAR, which the cap does not count.
+const carFactor = 4
+
 // turnBytes is how much of a download is stored before the others get their turn.
 const turnBytes = 1 << 20
 
 // fill returns nil only if the records hash to the signed root.
-func fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func(error) error, yield func()) error {
+func (m *Mirror) fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func(error) error, yield func()) error {
+	var total int64
 	for n, size := 0, 0; ; n++ {
 		path, record, err := r.Next()
+		total += int64(len(path) + len(record))
 		switch {
 		case err == io.EOF: //nolint:errorlint // only a bare io.EOF says that the root has matched
 			if err := records.Finish(); err != nil {
@@ -95,6 +100,8 @@ func fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func
 			return nil
 		case err != nil:
 			return judge(err)
+		case total > m.cfg.MaxRepoSize:
+			return judge(m.tooLarge())
 		case !syntax.Path(path):
 			return judge(fmt.Errorf("%q is not a repo path", path))
 		case n%4096 == 0 && ctx.Err() != nil:
@@ -108,6 +115,10 @@ func fill(ctx context.Context, records *store.Loader, r *star.Reader, judge func
 			yield()
 		}
 	}
+}
+
+func (m *Mirror) tooLarge() error {
+	return fmt.Errorf("the repo is %w: over %d bytes of keys and records", star.ErrTooLarge, m.cfg.MaxRepoSize)
 }
 
 // close frees the copy, unless it was installed.

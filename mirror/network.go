@@ -64,6 +64,7 @@ type InactiveError struct {
 	Status string
 }
 
+// Error gives the status.
 func (e *InactiveError) Error() string { return "the host says the account is " + e.Status }
 
 // A BusyError says that a host is rate-limited or paused. It is no fault of the repo.
@@ -72,6 +73,7 @@ type BusyError struct {
 	Until time.Time
 }
 
+// Error gives the host and the end of its pause.
 func (e *BusyError) Error() string {
 	return fmt.Sprintf("%s is paused until %s", e.Host, e.Until.UTC().Format(time.RFC3339))
 }

@@ -192,7 +192,8 @@ func (r *reconciler) unanswered(h *store.Head, current round) (need needs) {
 		need |= needLook
 	}
 	switch {
-	case h.RelayRound == current.Number || h.HostStatus != "":
+	case h.RelayRound == current.Number:
+	case h.HostStatus != "" && (h.RelayStatus == "" || h.RelayStatus == h.HostStatus || !few):
 	case few || h.RelayStatus != "":
 		need |= needRelay
 	case h.OnRelay && current.RelayListed:

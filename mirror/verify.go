@@ -11,15 +11,12 @@ import (
 	"github.com/starmirror/starmirror/consumer"
 	"github.com/starmirror/starmirror/internal/car"
 	"github.com/starmirror/starmirror/mst"
+	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
 
-const (
-	// maxClockDrift is how far in the future a rev may lie. It is the relay's figure.
-	maxClockDrift = 5 * time.Minute
-	// maxRecordSize is the largest record that STAR-lite can hold.
-	maxRecordSize = 1 << 20
-)
+// maxClockDrift is how far in the future a rev may lie. It is the relay's figure.
+const maxClockDrift = 5 * time.Minute
 
 // A verdict is what an event means for a repo that has a copy.
 type verdict uint8
@@ -170,7 +167,7 @@ func (v *verifier) fold(ops []consumer.Op) (invertible bool, err error) {
 			if !ok {
 				return false, fmt.Errorf("the message lacks the record %s", op.Key)
 			}
-			if len(record) > maxRecordSize {
+			if len(record) > star.MaxRecordSize {
 				return false, fmt.Errorf("the record %s has %d bytes, over the limit of 1 MiB", op.Key, len(record))
 			}
 			write.Record = record

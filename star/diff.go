@@ -20,10 +20,12 @@ type DiffError struct {
 	Err  error
 }
 
+// Error gives the side and its fault.
 func (e *DiffError) Error() string {
 	return [...]string{"first", "second"}[e.Side&1] + " repo: " + e.Err.Error()
 }
 
+// Unwrap returns the fault.
 func (e *DiffError) Unwrap() error { return e.Err }
 
 // Diff calls visit for each change from a to b, in key order. It reads both to

@@ -6,6 +6,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/sstable/block"
+
+	"github.com/starmirror/starmirror/internal/durable"
 )
 
 // lastLevel holds nine tenths of the data, so it alone is worth the time of zstd.
@@ -25,7 +27,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		L0CompactionThreshold:       4,
 		L0StopWritesThreshold:       48,
 		LBaseMaxBytes:               512 << 20,
-		MaxOpenFiles:                8192,
+		MaxOpenFiles:                int(min(8192, durable.FileLimit()/2)),
 		CompactionConcurrencyRange:  func() (int, int) { return 1, max(1, runtime.GOMAXPROCS(0)/2) },
 		EventListener:               s.listener(),
 	}

@@ -199,6 +199,9 @@ func (d *Daemon) Run(ctx context.Context) error {
 	log := d.opts.Logger
 	log.Info("starmirror is running", zap.String("version", d.opts.Version), zap.String("url", d.URL()),
 		zap.String("admin", d.AdminURL()), zap.String("relay", d.settings.Relay), zap.String("data", d.settings.Data))
+	if all, followed := d.Store.Totals(); !d.settings.All && all.Copies > followed.Copies {
+		log.Warn("some stored repos are not followed or served; list them or give --all", zap.Int64("repos", all.Copies-followed.Copies))
+	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return d.Mirror.Run(ctx) })
 	g.Go(func() error { return d.archiver.Run(ctx) })

@@ -5,12 +5,14 @@ import (
 	"net"
 	"net/http"
 	"sync"
+
+	"github.com/starmirror/starmirror/internal/durable"
 )
 
 const maxConnections = 8192
 
 // connectionLimit leaves most of the process's files to the store, which fails if it cannot open one.
-func connectionLimit() int { return int(min(fileLimit()/4, maxConnections)) }
+func connectionLimit() int { return int(min(durable.FileLimit()/4, maxConnections)) }
 
 // connections bounds those that a server has open. A new one takes the place of the
 // one that has gone longest without a request, so that idle ones lock nobody out.

@@ -72,6 +72,9 @@ func (s *site) withRepo(r *http.Request, read func(*store.View) error) error {
 	}
 	defer view.Close()
 	if standing := s.Mirror.Standing(&view.Head); !standing.Served() {
+		if !view.Head.Known && s.Mirror.Restoring() {
+			return &problem{http.StatusServiceUnavailable, "Not ready yet", "The mirror is still restoring its repos, and cannot yet say whether it has " + did + "."}
+		}
 		return withheld(did, standing)
 	}
 	err = read(view)

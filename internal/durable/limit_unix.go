@@ -1,14 +1,14 @@
 //go:build unix
 
-package server
+package durable
 
 import (
 	"math"
 	"syscall"
 )
 
-// fileLimit returns how many files the process may have open.
-func fileLimit() uint64 {
+// FileLimit returns how many files the process may have open.
+func FileLimit() uint64 {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil {
 		return math.MaxUint64

@@ -1,7 +1,0 @@
-//go:build !unix
-
-package server
-
-import "math"
-
-func fileLimit() uint64 { return math.MaxUint64 }
