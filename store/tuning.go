@@ -14,6 +14,7 @@ import (
 const lastLevel = 6
 
 func (s *Store) pebbleOptions() *pebble.Options {
+	compactions := max(1, runtime.GOMAXPROCS(0)/2)
 	o := &pebble.Options{
 		FS:                 haltingFS{s.opts.FS, s},
 		Lock:               s.lock,
@@ -28,7 +29,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		L0StopWritesThreshold:       48,
 		LBaseMaxBytes:               512 << 20,
 		MaxOpenFiles:                int(min(8192, durable.FileLimit()/2)),
-		CompactionConcurrencyRange:  func() (int, int) { return 1, max(1, runtime.GOMAXPROCS(0)/2) },
+		CompactionConcurrencyRange:  func() (int, int) { return 1, compactions },
 		EventListener:               s.listener(),
 	}
 	o.TargetFileSizes[0] = 8 << 20

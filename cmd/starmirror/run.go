@@ -43,5 +43,6 @@ func runDaemon(ctx context.Context, cmd *cli.Command) error {
 	case err != nil:
 		return err
 	}
+	daemon.TuneRuntime()
 	return d.Run(ctx)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"math/rand/v2"
-	"runtime"
 	"time"
 
 	"github.com/starmirror/starmirror/store"
@@ -60,7 +59,7 @@ func newQueue(a *Archiver) *queue {
 		Archiver: a,
 		deletes:  lane{op: opDelete, limit: parallelSmall},
 		small:    lane{op: opWrite, limit: parallelSmall},
-		large:    lane{op: opWrite, limit: min(max(runtime.GOMAXPROCS(0)/2, 2), 16)},
+		large:    lane{op: opWrite, limit: min(max(cap(a.packTurns), 2), 16)},
 		tasks:    map[string]*task{}, ended: make(chan *task),
 		resting: map[string]time.Time{}, broken: map[string]time.Time{},
 	}

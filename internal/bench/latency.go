@@ -34,6 +34,8 @@ const (
 type load struct {
 	*daemon
 	live []*simnet.Account
+	// emitting is how long it took to send the events.
+	emitting time.Duration
 
 	downloads atomic.Int64
 	mu        sync.Mutex
@@ -63,6 +65,8 @@ func (b *bench) latency(ctx context.Context) error {
 	// A collection of this process's large heap would count as the daemon's delay.
 	runtime.GC()
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	// So would the wait of its relay and its clients behind its busy hosts, unless each has a thread.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(runtime.NumCPU() + 32))
 	defer d.profile(ctx, "latency")()
 
 	for _, a := range backlog {
@@ -81,7 +85,7 @@ func (b *bench) latency(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	backfilled, rate := s.Repos.Synchronized-liveRepos, float64(len(events))/took
+	backfilled, rate := s.Repos.Synchronized-liveRepos, float64(len(events))/l.emitting.Seconds()
 	if s.Repos.Pending == 0 || backfilled == 0 || packs <= liveRepos || rate < 0.95*busyRate {
 		return fmt.Errorf("the load did not hold: %.0f events a second, %d packs, repos %+v", rate, packs, s.Repos)
 	}
@@ -136,6 +140,7 @@ func (l *load) run(ctx context.Context, events []simnet.Event) error {
 			g.Go(func() error { return l.watch(ctx, state, sent) })
 		}
 	}
+	l.emitting = time.Since(start)
 	over.Store(true)
 	return g.Wait()
 }
