@@ -99,6 +99,7 @@ func TestRestoreReconcilesWhenItCannotReplay(t *testing.T) {
 			n.awaitExact(accounts[2:]...)
 			n.awaitGone(n.path(accounts[0]))
 			n.awaitGone(n.path(accounts[1]))
+			accounts[3].Sync().Emit() // with no replay, the cursor has yet to see an event
 			n.awaitIdle()
 			w.downloadedOnce(accounts[3:]...)
 			if writes := n.metric("writes_total"); writes > 1 {

@@ -59,7 +59,9 @@ func (d *Daemon) serve(ctx context.Context, port net.Listener, handler http.Hand
 		if err := s.Shutdown(drain); err != nil {
 			d.opts.Logger.Info("cutting off replies that are still under way", zap.String("address", port.Addr().String()))
 		}
-		<-failed
+		if err = <-failed; errors.Is(err, http.ErrServerClosed) {
+			err = nil
+		}
 	}
 	cancel()
 	_ = s.Close()
