@@ -93,9 +93,6 @@ func TestAHundredKillsLoseNothingAndCauseNoDownload(t *testing.T) {
 	wantOneDownloadEach(t, network, accounts)
 	p.Stop(t)
 	packs, err := filepath.Glob(filepath.Join(data, "archives", "*", "*.star-lite.zst"))
-	if deeper, _ := filepath.Glob(filepath.Join(data, "archives", "*", "*", "*.star-lite.zst")); len(packs) == 0 {
-		packs = deeper
-	}
 	if out, verifyErr := exec.Command(binary, append([]string{"verify"}, packs...)...).CombinedOutput(); len(packs) != len(accounts) || verifyErr != nil {
 		t.Errorf("%d packs for %d accounts: %v\n%s", len(packs), len(accounts), errors.Join(err, verifyErr), out)
 	}
