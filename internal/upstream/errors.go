@@ -43,8 +43,10 @@ func (e *StatusError) refusal() bool {
 
 // inactive turns a host's refusal to serve an account into a *mirror.InactiveError.
 func inactive(err error) error {
+	// A PDS may hand requests to a mirror, and a relay to a former host.
+	// That they lack the repo is no sign that the account is gone.
 	e := statusOf(err)
-	if !e.refusal() {
+	if !e.refusal() || e.redirected && e.Name == "RepoNotFound" {
 		return err
 	}
 	switch e.Name {

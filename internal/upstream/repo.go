@@ -28,11 +28,7 @@ func (c *Client) GetRepo(ctx context.Context, host, did string) (io.ReadCloser, 
 	// With its CIDs and nodes, a CAR of tiny records is several times their size.
 	r.limit = min(c.cfg.MaxRepoSize, 1<<56)*8 + 1<<20
 	b, err := c.get(ctx, r)
-	if e := statusOf(err); e.redirected && e.Name == "RepoNotFound" {
-		// A PDS may hand exports to a mirror, and a relay to a former host.
-		// That they lack the repo is no sign that the account is gone.
-		return nil, err
-	} else if err != nil {
+	if err != nil {
 		return nil, inactive(err)
 	}
 	b.download, b.minSpeed = true, c.cfg.MinSpeed

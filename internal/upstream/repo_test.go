@@ -107,6 +107,12 @@ func TestARepoMissingAfterARedirectIsNotDeleted(t *testing.T) {
 		if _, err := n.download(pds, alice); err == nil || inactiveStatus(err) != "" {
 			t.Error(err)
 		}
+		if _, _, err := n.LatestCommit(t.Context(), pds, alice); err == nil || inactiveStatus(err) != "" {
+			t.Error(err)
+		}
+		if said, err := n.RepoStatus(t.Context(), pds, alice); err == nil {
+			t.Errorf("%+v", said)
+		}
 	})
 }
 
