@@ -73,7 +73,7 @@ func Default() Config {
 		if s.fallback == "" {
 			continue
 		}
-		if err := s.value.set(s.fallback); err != nil {
+		if err := s.set(s.fallback); err != nil {
 			panic("config: default of " + s.name + ": " + err.Error())
 		}
 	}

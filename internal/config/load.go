@@ -73,14 +73,7 @@ func Load(cmd *cli.Command) (Config, error) {
 }
 
 func hasFlag(cmd *cli.Command, name string) bool {
-	for _, c := range cmd.Lineage() {
-		for _, f := range c.Flags {
-			if slices.Contains(f.Names(), name) {
-				return true
-			}
-		}
-	}
-	return false
+	return slices.ContainsFunc(cmd.Flags, func(f cli.Flag) bool { return slices.Contains(f.Names(), name) })
 }
 
 func (s setting) fromFlag(cmd *cli.Command) []input {
@@ -117,7 +110,7 @@ func (s setting) apply(text string) error {
 	case text == "":
 		return nil
 	}
-	return s.value.set(text)
+	return s.set(text)
 }
 
 // readRepos adds the accounts of the repos file.
@@ -130,7 +123,7 @@ func (c *Config) readRepos(from string) error {
 		// This is what a failed export leaves, and to go on would drop every account.
 		return fmt.Errorf("%s: %s is empty: if it is meant to list no accounts, put a # comment in it", from, c.ReposFile)
 	}
-	repos := many(&c.Repos, ParseID)
+	add := many(&c.Repos, ParseID)
 	number := 0
 	for line := range strings.Lines(text) {
 		number++
@@ -138,8 +131,8 @@ func (c *Config) readRepos(from string) error {
 		if strings.Contains(line, undecodable) {
 			return fmt.Errorf("%s:%d: %w", c.ReposFile, number, errNotUTF8)
 		}
-		if err := repos.set(line); err != nil {
-			return fmt.Errorf("%s:%d: %w", c.ReposFile, number, err)
+		if err := add(line); err != nil {
+			return fmt.Errorf("%s:%d: %w; the file takes only accounts, so put a # before a heading or a remark", c.ReposFile, number, err)
 		}
 	}
 	return nil

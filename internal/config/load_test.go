@@ -163,13 +163,13 @@ func TestFlagBeatsVariableBeatsFile(t *testing.T) {
 }
 
 func TestCommandsReadOnlyTheirOwnSettings(t *testing.T) {
-	path := write(t, "c.toml", "admin_listen = 9000\nrepos_file = 'gone.txt'")
+	path := write(t, "c.toml", "admin_listen = 9000\nhost_rate = 2\nrepos_file = 'gone.txt'")
 	t.Setenv("STARMIRROR_SHARD", "nonsense")
 	t.Setenv("STARMIRROR_PLC", "plc.test")
 	if c, err := load(AdminFlags(), "--config", path); err != nil || c.AdminURL() != "http://127.0.0.1:9000" {
 		t.Errorf("admin flags: %+v, %v", c, err)
 	}
-	if c, err := load(IdentityFlags()); err != nil || c.PLC != "https://plc.test" {
+	if c, err := load(IdentityFlags(), "--config", path); err != nil || c.PLC != "https://plc.test" || c.HostRate != 2 {
 		t.Errorf("identity flags: %+v, %v", c, err)
 	}
 	if c, err := load(DemoFlags(), "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"); err != nil || c.PLC != Default().PLC {
@@ -187,6 +187,8 @@ func TestBadFlagsAreNamed(t *testing.T) {
 		"--relay=https://me:pw@relay.test": "the URL must not hold",
 		"--replay-window=24":               "a number and a unit",
 		"--cache-size=256":                 "counts bytes",
+		"--min-free-disk=10":               "counts bytes",
+		"--min-download-speed=16/s":        "counts bytes",
 		"--max-repo-size=1,5GB":            "not a size",
 		"--compression-level=23":           "from 1 to 22",
 		"--shard=3/3":                      "0/3 to 2/3",
@@ -277,6 +279,8 @@ func TestBadLinesAreNamed(t *testing.T) {
 	wantError(t, err, "c.toml:4: repos: ", `"c"`)
 	_, err = load(Flags(), "--repos-file", write(t, "r.txt", "a.test\r\n\r\nnot!one\r\n"))
 	wantError(t, err, "r.txt:3: ", `"not!one"`)
+	_, err = load(Flags(), "--repos-file", write(t, "r.csv", "a.test,my friend\n"))
+	wantError(t, err, "r.csv:1: ", "put a # before a heading or a remark")
 	_, err = load(Flags(), "--repos-file", write(t, "r.xlsx", "PK\x03\x04\x14\x00\x06\x00\x08"))
 	wantError(t, err, "--repos-file: ", "not a plain text file")
 	_, err = load(Flags(), "--repos-file", write(t, "r.txt", "\uFEFF\r\n"))

@@ -19,23 +19,23 @@ import (
 	"go.uber.org/zap/zapcore"
 )
 
-// A value parses text into a field of a Config.
-type value struct{ set func(text string) error }
+// A setter parses text into a field of a Config.
+type setter func(text string) error
 
-func one[T any](field *T, parse func(string) (T, error)) value {
-	return value{func(text string) error {
+func one[T any](field *T, parse func(string) (T, error)) setter {
+	return func(text string) error {
 		v, err := parse(text)
 		if err == nil {
 			*field = v
 		}
 		return err
-	}}
+	}
 }
 
 // many adds to a list. One text may hold several items.
-func many[T any](field *[]T, parse func(string) (T, error)) value {
+func many[T any](field *[]T, parse func(string) (T, error)) setter {
 	separator := func(r rune) bool { return r == ',' || r == ';' || unicode.IsSpace(r) }
-	return value{func(text string) error {
+	return func(text string) error {
 		for item := range strings.FieldsFuncSeq(text, separator) {
 			if item = trim(item); item == "" {
 				continue
@@ -47,7 +47,7 @@ func many[T any](field *[]T, parse func(string) (T, error)) value {
 			*field = append(*field, v)
 		}
 		return nil
-	}}
+	}
 }
 
 func positive[T float64 | time.Duration](parse func(string) (T, error)) func(string) (T, error) {
@@ -180,8 +180,17 @@ func sizeFrom(least string) func(string) (int64, error) {
 	}
 }
 
+// parseFloor is for a minimum that 0 turns off. A few bytes would turn it off too,
+// and are a number whose unit was left out.
+func parseFloor(text string) (int64, error) {
+	if n, err := parseSize(text); err != nil || n == 0 {
+		return 0, err
+	}
+	return sizeFrom("1KiB")(text)
+}
+
 func parseSpeed(text string) (int64, error) {
-	return parseSize(strings.TrimSuffix(text, "/s"))
+	return parseFloor(strings.TrimSuffix(text, "/s"))
 }
 
 func parseShard(text string) (Shard, error) {
