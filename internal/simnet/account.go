@@ -3,6 +3,7 @@ package simnet
 import (
 	"cmp"
 	"fmt"
+	"net/url"
 	"runtime"
 	"strings"
 	"sync"
@@ -147,8 +148,9 @@ func (a *Account) Host() *Host {
 	return a.host
 }
 
-// DIDServer returns the server of the account's DID document: the PLC directory, or its own for a did:web.
-func (a *Account) DIDServer() *Server { return a.didServer }
+func (a *Account) getRepoURL(base string) string {
+	return base + "/xrpc/" + string(GetRepo) + "?did=" + url.QueryEscape(a.did)
+}
 
 // The methods from here on need a.mu.
 

@@ -38,7 +38,7 @@ func TestEveryKindOfIdentityResolvesAndSigns(t *testing.T) {
 	for i := range 8 {
 		a := n.NewAccount(AccountConfig{Records: 3, Curve: Curve(i & 1), LegacyKeyForm: i&2 != 0, Web: i&4 != 0})
 		equal(t, "key", resolvedKey(t, a), a.State().DIDKey)
-		equal(t, "look-ups", a.DIDServer().Requests(ResolveDID, a.DID()), 1)
+		equal(t, "look-ups", a.didServer.Requests(ResolveDID, a.DID()), 1)
 		equal(t, "host", resolve(t, a).PDSEndpoint(), a.Host().URL())
 		equal(t, "legacy form", bytes.Contains(fetchDocument(a).body, []byte("Key2019")), i&2 != 0)
 		export, err := ReadCAR(ask(n.Relay().Server, GetRepo, a).reader())

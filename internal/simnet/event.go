@@ -54,7 +54,7 @@ func (e Event) Frames(seq int64) [][]byte {
 }
 
 // RawEvent returns an event whose one frame is whatever build returns. It takes a seq and stays in the
-// relay's window like any other, so a bad frame comes again on every replay. See also [Relay.SendRaw].
+// relay's window like any other, so a bad frame comes again on every replay.
 func (n *Network) RawEvent(build func(seq int64) []byte) Event {
 	return Event{net: n, messages: []*message{{raw: build}}}
 }

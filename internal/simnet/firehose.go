@@ -18,10 +18,9 @@ const NoCursor int64 = -1
 // A subscriber is one websocket. Its fields are guarded by the log's lock.
 type subscriber struct {
 	// next is the position of the next frame to send, and joined the log's end when it connected.
-	next, joined   int
-	stalled, muted bool
-	gone           bool
-	conn           *websocket.Conn
+	next, joined int
+	gone         bool
+	conn         *websocket.Conn
 }
 
 // remove needs the log's lock.
@@ -81,30 +80,6 @@ func (r *Relay) cut(connections func()) {
 	})
 }
 
-// Stall leaves the current websockets open, but sends them no frames and no pongs until [Relay.Resume].
-// A new connection works.
-func (r *Relay) Stall() {
-	r.eachSubscriber(func(s *subscriber) { s.stalled, s.muted = true, true })
-}
-
-// StallFrames is like [Relay.Stall], but pings are still answered.
-func (r *Relay) StallFrames() {
-	r.eachSubscriber(func(s *subscriber) { s.stalled, s.muted = true, false })
-}
-
-// Resume lets stalled websockets go on from where they were.
-func (r *Relay) Resume() {
-	r.eachSubscriber(func(s *subscriber) { s.stalled, s.muted = false, false })
-}
-
-func (r *Relay) eachSubscriber(change func(*subscriber)) {
-	r.log.update(func() {
-		for s := range r.log.subscribers {
-			change(s)
-		}
-	})
-}
-
 func (r *Relay) subscribe(req *request) {
 	cursor := NoCursor
 	if text := req.param("cursor"); text != "" {
@@ -151,16 +126,6 @@ func (r *Relay) subscribe(req *request) {
 
 // read answers pings, and notices when the client leaves.
 func (l *frameLog) read(s *subscriber) {
-	pong := s.conn.PingHandler()
-	s.conn.SetPingHandler(func(data string) error {
-		l.mu.Lock()
-		muted := s.muted
-		l.mu.Unlock()
-		if muted {
-			return nil
-		}
-		return pong(data)
-	})
 	for {
 		if _, _, err := s.conn.NextReader(); err != nil {
 			l.update(func() { l.remove(s) })
@@ -173,7 +138,7 @@ func (l *frameLog) stream(s *subscriber) {
 	var buf cbor
 	for {
 		l.mu.Lock()
-		for !s.gone && (s.stalled || s.next == l.end()) {
+		for !s.gone && s.next == l.end() {
 			l.changed.Wait()
 		}
 		gone, tooSlow := s.gone, s.next < l.start

@@ -1,7 +1,6 @@
 package simnet
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 	"sync"
@@ -106,18 +105,6 @@ func (r *Relay) LastSeq() int64 {
 	return r.log.last
 }
 
-// Frame returns the bytes of a frame in the window and the time when it was emitted, which is also
-// its time field, to the microsecond. For any other seq it returns nil.
-func (r *Relay) Frame(seq int64) (frame []byte, emitted time.Time) {
-	r.log.mu.Lock()
-	found := r.log.between(seq, seq)
-	r.log.mu.Unlock()
-	if len(found) == 0 {
-		return nil, time.Time{}
-	}
-	return found[0].message.appendFrame(nil, seq, found[0].emitted), found[0].emitted
-}
-
 // Trim drops the frames through seq from the window. A subscriber that has yet to be sent one of them
 // gets ConsumerTooSlow.
 func (r *Relay) Trim(through int64) {
@@ -154,14 +141,5 @@ func (r *Relay) ReplayAsNew(from, through int64) {
 		for _, f := range r.log.between(from, through) {
 			r.log.number(f.message)
 		}
-	})
-}
-
-// SendRaw sends a binary message to the current subscribers. It takes no seq and is never replayed.
-// See also [Network.RawEvent].
-func (r *Relay) SendRaw(frame []byte) {
-	frame = bytes.Clone(frame)
-	r.log.update(func() {
-		r.log.add(loggedFrame{message: &message{raw: func(int64) []byte { return frame }}, transient: true})
 	})
 }

@@ -2,7 +2,6 @@ package simnet
 
 import (
 	"net/http"
-	"net/url"
 	"sync"
 )
 
@@ -176,8 +175,7 @@ func (r *Relay) describe(req *request) {
 	case !known:
 		req.fail(http.StatusNotFound, "RepoNotFound", "account not found")
 	case req.method == GetRepo:
-		target := a.Host().URL() + "/xrpc/" + string(GetRepo) + "?did=" + url.QueryEscape(a.did)
-		http.Redirect(req, req.http, target, http.StatusFound)
+		http.Redirect(req, req.http, a.getRepoURL(a.Host().URL()), http.StatusFound)
 	case req.method == GetRepoStatus:
 		v.sendStatus(req)
 	case v.status == Active:

@@ -1,12 +1,10 @@
 package simnet
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"slices"
 	"testing"
-	"time"
 
 	comatproto "github.com/bluesky-social/indigo/api/atproto"
 	"github.com/gorilla/websocket"
@@ -54,21 +52,14 @@ func TestReplaysAndRawFrames(t *testing.T) {
 	conn := dial(t, r, "")
 	r.Replay(11, 12)
 	r.ReplayAsNew(12, 13)
-	r.SendRaw(infoFrame("Passing", ""))
 	r.Skip(5)
 	r.net.RawEvent(func(seq int64) []byte { return infoFrame(fmt.Sprint("Kept", seq), "") }).Emit()
 	event.Emit()
-	expect(t, conn, "11 12 14 15 Passing Kept21 22")
+	expect(t, conn, "11 12 14 15 Kept21 22")
 
 	late := dial(t, r, "cursor=12")
-	_, sent, err := late.ReadMessage()
-	check(t, err)
-	frame, emitted := r.Frame(13)
-	equal(t, "Frame is what was sent", bytes.Equal(frame, sent) && !emitted.IsZero(), true)
-	expect(t, late, "14 15 Kept21 22")
+	expect(t, late, "13 14 15 Kept21 22")
 	equal(t, "cursors", fmt.Sprint(r.Cursors()), "[-1 12]")
-	frame, _ = r.Frame(17)
-	equal(t, "frame in a gap", len(frame), 0)
 }
 
 func TestDropDownAndRestart(t *testing.T) {
@@ -90,34 +81,16 @@ func TestDropDownAndRestart(t *testing.T) {
 	failsWith(t, r.WaitSubscribers(ctx, 5), "of 5 subscribers")
 }
 
-func TestStalls(t *testing.T) {
+func TestSubscriberThatFallsOutOfTheWindowIsDismissed(t *testing.T) {
 	r, event := relayWith(t, RelayConfig{Window: 3}, 0)
 	conn := dial(t, r, "")
 	check(t, r.WaitSubscribers(t.Context(), 1))
-	r.StallFrames()
-	event.Emit()
-	expect(t, dial(t, r, "cursor=0"), "1")
-
-	// Only the pong ends the stall, so it has to come before the frame.
-	ponged := false
-	conn.SetPongHandler(func(string) error { ponged = true; r.Resume(); return nil })
-	check(t, conn.WriteMessage(websocket.PingMessage, nil))
-	expect(t, conn, "1")
-	equal(t, "pong first", ponged, true)
-
-	r.Stall()
-	r.Emit(event, event, event, event)
-	r.Resume()
+	r.log.update(func() {
+		for range 4 {
+			r.log.number(event.messages[0])
+		}
+	})
 	expect(t, conn, "ConsumerTooSlow")
-
-	conn = dial(t, r, "")
-	conn.SetPongHandler(func(string) error { t.Error("a stalled relay sent a pong"); return nil })
-	eventually(t, "one subscriber", func() bool { return r.Subscribers() == 1 })
-	r.Stall()
-	event.Emit()
-	check(t, conn.WriteMessage(websocket.PingMessage, nil))
-	check(t, conn.SetReadDeadline(time.Now().Add(50*time.Millisecond)))
-	expectEnd(t, conn, "timeout")
 }
 
 func TestATakedownIsOneRelaysOwn(t *testing.T) {

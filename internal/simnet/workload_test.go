@@ -30,8 +30,10 @@ func TestRunLosesCommitsButNeverTheLast(t *testing.T) {
 	equal(t, "some lost", stats.Lost > 0, true)
 	equal(t, "emitted", int64(stats.Commits-stats.Lost), n.Relay().LastSeq())
 
-	for seq := range n.Relay().LastSeq() {
-		frame, _ := n.Relay().Frame(seq + 1)
+	conn := dial(t, n.Relay(), "cursor=0")
+	for range n.Relay().LastSeq() {
+		_, frame, err := conn.ReadMessage()
+		check(t, err)
 		_, payload := splitFrame(t, frame)
 		var msg comatproto.SyncSubscribeRepos_Commit
 		check(t, msg.UnmarshalCBOR(bytes.NewReader(payload)))
