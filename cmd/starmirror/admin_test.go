@@ -65,7 +65,7 @@ func TestCommandsAskAndSteerADaemon(t *testing.T) {
 	runTool(t, nil, "repo", "remove", alice.DID(), "no_handle").expect(t, 2, "neither a DID nor")
 	expectPrinted(t, toolOutput(t, "repo", "show", alice.DID()), "synchronized, served")
 	added := runTool(t, nil, "repo", "add", "nobody.test", bob.Handle())
-	added.expect(t, 1, "nobody.test: ")
+	added.expect(t, 1, "starmirror: resolving nobody.test: ")
 	expectPrinted(t, added.stdout, bob.DID()+"): added")
 	d.Await(bob)
 	toolOutput(t, "repo", "block", bob.DID())
@@ -102,7 +102,7 @@ func TestDivergencesGoesThroughEveryPage(t *testing.T) {
 	}
 }
 
-func TestImportTakesAnArchivesFolderAndGoesOnAfterABadFile(t *testing.T) {
+func TestImportTakesADataFolderAndGoesOnAfterABadFile(t *testing.T) {
 	network := sitetest.Network(t)
 	accounts := network.NewAccounts(6, simnet.AccountConfig{Records: 20})
 	settings := sitetest.Settings(t, network, accounts...)
@@ -124,8 +124,8 @@ func TestImportTakesAnArchivesFolderAndGoesOnAfterABadFile(t *testing.T) {
 	d := sitetest.Start(t, sitetest.Settings(t, network, network.NewAccount(simnet.AccountConfig{})))
 	aimAt(t, d.AdminURL())
 	bad := tempFileWith(t, "bad.car", accounts[0].CAR()[:500])
-	runTool(t, nil, "import", bad, "absent.car", t.TempDir(), folder).expect(t, 1,
-		"bad.car: ", "absent.car: ", "no files to import", "6 imported, 0 not newer than the mirror's copy, 3 failed")
+	runTool(t, nil, "import", bad, "absent.car", t.TempDir(), settings.Data).expect(t, 1,
+		"bad.car: ", "absent.car: ", "no repo files", "6 imported, 0 not newer than the mirror's copy, 3 failed")
 	d.Await(accounts...)
 	if n := d.Mirror.Stats().Repos.Records; n != 120 {
 		t.Errorf("the mirror has %d records, want 120", n)

@@ -33,8 +33,8 @@ type adminClient struct {
 	http        *http.Client
 }
 
-// A noDaemonError is a failure that any further call would share.
-type noDaemonError struct{ error }
+// A finalError is a failure that any further call would share, so none should be made.
+type finalError struct{ error }
 
 func newAdminClient(cmd *cli.Command) (*adminClient, error) {
 	settings, err := config.Load(cmd)
@@ -80,11 +80,11 @@ func adminCall[T any](ctx context.Context, c *adminClient, method, path string, 
 	case resp.StatusCode == http.StatusOK && json.Unmarshal(text, &reply) == nil:
 		return reply, nil
 	case json.Unmarshal(text, &failure) != nil || failure.Message == "":
-		return reply, noDaemonError{fmt.Errorf("what answers at %s is not the admin API of starmirror: check --admin-listen", c.base)}
+		return reply, finalError{fmt.Errorf("what answers at %s is not the admin API of starmirror: check --admin-listen", c.base)}
 	case resp.StatusCode == http.StatusUnauthorized:
-		return reply, noDaemonError{fmt.Errorf("the daemon at %s needs its token: give the right one with --admin-token or STARMIRROR_ADMIN_TOKEN", c.base)}
+		return reply, finalError{fmt.Errorf("the daemon at %s needs its token: give the right one with --admin-token or STARMIRROR_ADMIN_TOKEN", c.base)}
 	case resp.StatusCode == http.StatusForbidden:
-		return reply, noDaemonError{errors.New(human.Line(failure.Message))}
+		return reply, finalError{errors.New(human.Line(failure.Message))}
 	}
 	return reply, errors.New(human.Line(failure.Message))
 }
@@ -94,11 +94,11 @@ func (c *adminClient) explain(err error) error {
 	var dial *net.OpError
 	switch {
 	case errors.Is(err, context.Canceled):
-		return noDaemonError{errors.New("interrupted; the daemon may still finish what it began")}
+		return finalError{errors.New("interrupted; the daemon may still finish what it began")}
 	case errors.As(err, &dial) && dial.Op == "dial":
-		return noDaemonError{fmt.Errorf("no daemon answers at %s: start one with 'starmirror run', or give its address with --admin-listen", c.base)}
+		return finalError{fmt.Errorf("no daemon answers at %s: start one with 'starmirror run', or give its address with --admin-listen", c.base)}
 	}
-	if wrapped := (*url.Error)(nil); errors.As(err, &wrapped) {
+	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err
 	}
 	return fmt.Errorf("no reply from the daemon at %s: %w", c.base, err)

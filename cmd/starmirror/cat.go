@@ -52,9 +52,9 @@ func catFile(ctx context.Context, cmd *cli.Command) error {
 	}
 	defer in.Close()
 	// If the reader of a pipe leaves, SIGPIPE ends the program without a word.
-	out := newResultWriter(cmd.Writer)
+	out, prefix := newResultWriter(cmd.Writer), cmd.Args().Get(1)
 	stop := showProgressBesideResults(in.label, in.Progress)
-	err = in.Scan(cmd.Args().Get(1), func(path []byte, cid mst.CID, record []byte) error {
+	err = in.Scan(prefix, func(path []byte, cid mst.CID, record []byte) error {
 		value, err := recordjson.Marshal(record)
 		if err != nil {
 			value = fmt.Appendf(nil, `{"$bytes":"%s"}`, base64.RawStdEncoding.EncodeToString(record))
@@ -66,5 +66,8 @@ func catFile(ctx context.Context, cmd *cli.Command) error {
 		return err
 	}
 	in.warnOfIndex(cmd)
+	if out.lines == 0 && prefix != "" {
+		printError(cmd.ErrWriter, fmt.Errorf("warning: no path starts with %q: inspect lists the collections", prefix))
+	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/starmirror/starmirror/internal/server/sitetest"
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/internal/testenv"
 )
@@ -181,5 +182,16 @@ func TestLevelChangesThePack(t *testing.T) {
 	best := runTool(t, car, "convert", "-", "-", "--to", "pack", "--level", "19").stdout
 	if len(best) == 0 || len(best) >= len(fast) {
 		t.Errorf("%d bytes at level 19, and %d at level 1", len(best), len(fast))
+	}
+}
+
+func TestDamagedPackProvesNoRange(t *testing.T) {
+	account := sitetest.Network(t).NewAccount(simnet.AccountConfig{Records: 100})
+	pack := []byte(runTool(t, account.CAR(), "convert", "-", "-", "--to", "pack").stdout)
+	pack[len(pack)/2] ^= 0xff
+	r := runTool(t, nil, "verify", "--partial", "--json", tempFileWith(t, "a.star-lite.zst", pack))
+	r.expect(t, 1)
+	if v := jsonLines[verdict](t, r.stdout)[0]; v.OK || v.Complete != nil || v.Records != nil || v.Ranges != nil {
+		t.Errorf("verify printed %s", r.stdout)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"os"
 	"time"
 
@@ -45,7 +44,7 @@ exits 0 only if all are equal.`,
 func demo(ctx context.Context, cmd *cli.Command) error {
 	settings, duration, err := demoSettings(cmd)
 	if err != nil {
-		return usageErrorf("%w", err)
+		return &usageError{err: err}
 	}
 	network, err := simnet.Start(simnet.Config{Seed: 1, Hosts: 4, History: 1, WallClock: true, Relay: simnet.RelayConfig{Window: 20_000}})
 	if err != nil {
@@ -85,9 +84,13 @@ func demo(ctx context.Context, cmd *cli.Command) error {
 	}
 	if duration > 0 {
 		log.Info("comparing every repo with its source", zap.Int("repos", len(accounts)))
-		if err = compareAll(running, d.URL(), accounts); err == nil {
+		comparing, cancel := context.WithTimeout(running, demoPatience)
+		defer cancel()
+		if err = simnet.AwaitMirror(comparing, d.URL(), accounts); err == nil {
 			_, err = fmt.Fprintf(cmd.Root().Writer, "All %d repos equal their source, after %d commits of which %d were lost on the way.\n",
 				len(accounts), written.Commits, written.Lost)
+		} else if running.Err() != nil {
+			err = errors.New("stopped before the repos were compared with their source")
 		}
 	}
 	stop()
@@ -107,19 +110,20 @@ func demoSettings(cmd *cli.Command) (settings config.Config, duration time.Durat
 		return settings, 0, err
 	}
 	usual := config.Default()
-	settings.Listen = freeUnlessChosen(settings.Listen, usual.Listen, cmd.IsSet("listen"))
-	settings.AdminListen = freeUnlessChosen(settings.AdminListen, usual.AdminListen, cmd.IsSet("admin-listen"))
+	if settings.Listen == usual.Listen && !cmd.IsSet("listen") {
+		settings.Listen = orAnyPort(settings.Listen)
+	}
+	if settings.AdminListen == usual.AdminListen && !cmd.IsSet("admin-listen") {
+		settings.AdminListen = orAnyPort(settings.AdminListen)
+	}
 	settings.All, settings.AllowPrivateHosts = true, true
 	settings.PLCRate, settings.HostRate, settings.MinFreeDisk = 1000, 200, 0
 	settings.ArchiveInterval, settings.AuditInterval = 5*time.Second, 10*time.Minute
 	return settings, duration, nil
 }
 
-// freeUnlessChosen lets the demo run beside a real daemon.
-func freeUnlessChosen(addr, usual string, chosen bool) string {
-	if chosen || addr != usual {
-		return addr
-	}
+// orAnyPort returns addr if it is free, and lets the demo run beside a real daemon if not.
+func orAnyPort(addr string) string {
 	port, err := net.Listen("tcp", addr)
 	if err != nil {
 		return "127.0.0.1:0"
@@ -133,6 +137,9 @@ func printTour(w io.Writer, d *daemon.Daemon, settings config.Config, first *sim
 	if d.AdminURL() != config.Default().AdminURL() {
 		adminFlag = " --admin-listen " + d.AdminURL()[len("http://"):]
 	}
+	if settings.AdminToken != "" {
+		adminFlag += " --admin-token TOKEN"
+	}
 	fmt.Fprintf(w, `
 starmirror is mirroring %[1]d simulated accounts. Ctrl-C ends the demo.
 
@@ -142,7 +149,7 @@ starmirror is mirroring %[1]d simulated accounts. Ctrl-C ends the demo.
 
 Try these in another terminal:
 
-  curl -o repo.star-lite '%[2]s/xrpc/com.atproto.sync.getRepo?did=%[5]s&accept=star-lite'
+  curl -f -o repo.star-lite '%[2]s/xrpc/com.atproto.sync.getRepo?did=%[5]s&accept=star-lite'
   %[7]s verify repo.star-lite --key %[6]s
   %[7]s cat repo.star-lite app.bsky.feed.post/ | head -3
   %[7]s status%[8]s
@@ -151,36 +158,4 @@ Try these in another terminal:
     --handle-resolver %[9]s --plc %[10]s
 
 `, demoAccounts, d.URL(), d.AdminURL(), first.Handle(), first.DID(), first.State().DIDKey, self, adminFlag, settings.HandleResolver, settings.PLC)
-}
-
-// compareAll has indigo read each repo as the mirror serves it. Repairs may still be under way at first.
-func compareAll(ctx context.Context, base string, accounts []*simnet.Account) error {
-	ctx, cancel := context.WithTimeout(ctx, demoPatience)
-	defer cancel()
-	for _, account := range accounts {
-		for err := compareOne(ctx, base, account); err != nil; err = compareOne(ctx, base, account) {
-			select {
-			case <-ctx.Done():
-				return fmt.Errorf("the mirror's copy of %s was not found equal to its source: %w", account.DID(), err)
-			case <-time.After(200 * time.Millisecond):
-			}
-		}
-	}
-	return nil
-}
-
-func compareOne(ctx context.Context, base string, account *simnet.Account) error {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, base+"/xrpc/com.atproto.sync.getRepo?did="+account.DID(), nil)
-	if err != nil {
-		return err
-	}
-	resp, err := http.DefaultClient.Do(req)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return errors.New("the mirror answers " + resp.Status)
-	}
-	return account.Compare(resp.Body)
 }

@@ -83,7 +83,7 @@ func diffFiles(ctx context.Context, cmd *cli.Command) (changes int64, err error)
 		return out.printf("%s %s\n", line.Change, human.Line(line.Path))
 	})
 	stop()
-	if side := (*star.DiffError)(nil); errors.As(err, &side) {
+	if side, ok := errors.AsType[*star.DiffError](err); ok {
 		err = in[side.Side].blame(side.Err)
 	}
 	if err := out.finish(err); err != nil {

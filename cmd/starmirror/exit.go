@@ -62,6 +62,14 @@ func reportError(w io.Writer, err error) int {
 	return code
 }
 
+// blameAccount names the account in an error, unless a failed look-up has done so.
+func blameAccount(id string, err error) error {
+	if strings.HasPrefix(err.Error(), "resolving "+id+":") {
+		return err
+	}
+	return fmt.Errorf("%s: %w", id, err)
+}
+
 // printError starts each line with the program's name, so that a line break
 // in text from outside cannot pass for a line of results.
 func printError(w io.Writer, err error) {

@@ -15,6 +15,7 @@ import (
 	"github.com/starmirror/starmirror/internal/archive"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/fetch"
+	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/star"
@@ -48,7 +49,7 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 	}
 	id, err := config.ParseID(args[0])
 	if err != nil {
-		return usageErrorf("%w", err)
+		return &usageError{err: err}
 	}
 	path, fallback := ".", star.Format(0)
 	if len(args) > 1 {
@@ -58,6 +59,8 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 	inFolder := err == nil && info.IsDir() && path != "-"
 	if inFolder {
 		fallback = star.FormatPack
+	} else if path != "" && os.IsPathSeparator(path[len(path)-1]) && !repofile.IsURL(path) {
+		return fmt.Errorf("%s: no such folder", human.Line(path))
 	}
 	out, err := parseOutput(cmd, path, fallback)
 	if err != nil {
@@ -73,7 +76,7 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 	if ctx.Err() != nil {
 		return errors.New("interrupted")
 	} else if err != nil {
-		return fmt.Errorf("%s: %w", id, err)
+		return blameAccount(id, err)
 	}
 	if inFolder {
 		stem := strings.TrimSuffix(filepath.Base(archive.FileName(account.DID)), packExtension)
@@ -88,7 +91,7 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 			return err
 		})
 		if err != nil {
-			return fmt.Errorf("%s: %w", id, err)
+			return blameAccount(id, err)
 		}
 		return nil
 	})
@@ -103,7 +106,7 @@ func fetchRepo(ctx context.Context, cmd *cli.Command) error {
 func newFetchClient(cmd *cli.Command) (*fetch.Client, error) {
 	cfg, err := config.Load(cmd)
 	if err != nil {
-		return nil, usageErrorf("%w", err)
+		return nil, &usageError{err: err}
 	}
 	client, err := upstream.New(upstream.Config{
 		PLC:               cfg.PLC,
@@ -116,7 +119,7 @@ func newFetchClient(cmd *cli.Command) (*fetch.Client, error) {
 		Version:           buildVersion(),
 	})
 	if err != nil {
-		return nil, usageErrorf("%w", err)
+		return nil, &usageError{err: err}
 	}
 	return &fetch.Client{Upstream: client, MaxSize: cfg.MaxRepoSize, Waiting: func(host string, pause time.Duration) {
 		printError(cmd.ErrWriter, fmt.Errorf("%s is busy: waiting %v", host, pause.Round(time.Second)))

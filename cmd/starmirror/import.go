@@ -5,12 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"iter"
 	"net/http"
 	"os"
-	"path/filepath"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -19,6 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/human"
 )
@@ -39,7 +36,7 @@ Goes on after a file that fails, and then exits with 1.
 
 Examples:
   starmirror import alice.car
-  starmirror import old-data/archives`,
+  starmirror import old-data`,
 		Flags:  config.AdminFlags(),
 		Before: dieOnSignal,
 		Action: importPaths,
@@ -83,7 +80,7 @@ func importPaths(ctx context.Context, cmd *cli.Command) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(importsAtOnce)
 	for _, path := range paths {
-		for file, err := range repoFilesAt(path) {
+		for file, err := range repofile.Walk(path) {
 			if ctx.Err() != nil {
 				break
 			}
@@ -108,47 +105,6 @@ func importPaths(ctx context.Context, cmd *cli.Command) error {
 	return nil
 }
 
-// repoFilesAt yields path itself or, for a folder, the files below it. It passes over
-// hidden files and the checkpoints of an archives folder, and follows no link to a folder.
-func repoFilesAt(path string) iter.Seq2[string, error] {
-	return func(yield func(string, error) bool) {
-		if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
-			yield(path, nil)
-			return
-		}
-		found := false
-		// The separator makes the walk enter a root that is itself a link.
-		root := filepath.Clean(path) + string(filepath.Separator)
-		_ = filepath.WalkDir(root, func(name string, entry fs.DirEntry, err error) error {
-			switch {
-			case err != nil:
-			case name != root && strings.HasPrefix(entry.Name(), ".") && entry.IsDir():
-				return fs.SkipDir
-			case entry.IsDir(), strings.HasPrefix(entry.Name(), "."), isCheckpoint(name):
-				return nil
-			default:
-				if info, err := os.Stat(name); err == nil && !info.Mode().IsRegular() {
-					return nil // opening a pipe could wait for ever
-				}
-			}
-			if name == "-" {
-				name = "./-"
-			}
-			if found = true; !yield(name, err) {
-				return fs.SkipAll
-			}
-			return nil
-		})
-		if !found {
-			yield(path, errors.New("the folder has no files to import"))
-		}
-	}
-}
-
-func isCheckpoint(path string) bool {
-	return filepath.Base(filepath.Dir(path)) == "checkpoints" && strings.HasSuffix(path, ".jsonl.zst")
-}
-
 func (im *importer) send(ctx context.Context, path string) (result admin.Import, err error) {
 	file := os.Stdin
 	if path != "-" {
@@ -157,15 +113,15 @@ func (im *importer) send(ctx context.Context, path string) (result admin.Import,
 		}
 		defer file.Close()
 	} else if term.IsTerminal(int(file.Fd())) {
-		return result, errors.New("standard input is a terminal: name a file, or pipe one in")
+		return result, errTerminalInput
 	}
-	return adminCall[admin.Import](ctx, im.client, http.MethodPost, "/api/import", nil, uploadMeter{file, &im.sent})
+	return adminCall[admin.Import](ctx, im.client, http.MethodPost, "/api/import", nil, repofile.Counted(file, &im.sent))
 }
 
 // report prints one file's result. It returns only the errors that end the whole import.
 func (im *importer) report(path string, result admin.Import, err error) error {
 	im.stopProgress()
-	if errors.As(err, new(noDaemonError)) {
+	if errors.As(err, new(finalError)) {
 		return err
 	}
 	im.mu.Lock()
@@ -173,11 +129,8 @@ func (im *importer) report(path string, result admin.Import, err error) error {
 	what := "imported"
 	switch {
 	case err != nil:
-		if onFile := (*fs.PathError)(nil); errors.As(err, &onFile) {
-			err = onFile.Err
-		}
 		im.failed++
-		printError(im.errs, fmt.Errorf("%s: %w", human.Line(path), err))
+		printError(im.errs, fmt.Errorf("%s: %w", human.Line(path), repofile.WithoutPath(err)))
 		return nil
 	case result.Stored:
 		im.stored++
@@ -187,15 +140,4 @@ func (im *importer) report(path string, result admin.Import, err error) error {
 	}
 	_ = im.out.printf("%s\n", human.Line(fmt.Sprintf("%s: %s at rev %s: %s", path, result.DID, result.Rev, what)))
 	return im.out.flush()
-}
-
-type uploadMeter struct {
-	r    io.Reader
-	sent *atomic.Int64
-}
-
-func (m uploadMeter) Read(p []byte) (int, error) {
-	n, err := m.r.Read(p)
-	m.sent.Add(int64(n))
-	return n, err
 }

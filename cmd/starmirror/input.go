@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -12,12 +13,15 @@ import (
 
 	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/internal/server/human"
+	"github.com/starmirror/starmirror/mst"
 )
 
 const fileCategory = "Repo files"
 
 const inputHelp = `An input is a path, an http(s) URL, or - for standard input. It may be a CAR,
 STAR-lite or a pack, also inside zstd or gzip, and is recognised by its content.`
+
+var errTerminalInput = errors.New("standard input is a terminal: name a file, or pipe one in")
 
 // An inputFile is a repo file and what to call it in messages.
 type inputFile struct {
@@ -28,7 +32,7 @@ type inputFile struct {
 func openInput(ctx context.Context, name string) (inputFile, error) {
 	in := inputFile{label: human.Line(repofile.Label(name))}
 	if name == "-" && term.IsTerminal(int(os.Stdin.Fd())) {
-		return in, usageErrorf("standard input is a terminal: name a file, or pipe one in")
+		return in, &usageError{err: errTerminalInput}
 	}
 	var err error
 	in.File, err = repofile.Open(ctx, name, "starmirror/"+buildVersion())
@@ -37,8 +41,11 @@ func openInput(ctx context.Context, name string) (inputFile, error) {
 
 // blame names the file in an error, which may be nil.
 func (in inputFile) blame(err error) error {
-	if err == nil {
+	switch {
+	case err == nil:
 		return nil
+	case errors.Is(err, mst.ErrMissingBlock):
+		err = fmt.Errorf("%w; only 'starmirror verify --partial' takes a slice", err)
 	}
 	return fmt.Errorf("%s: %w", in.label, err)
 }

@@ -54,6 +54,8 @@ func parseOutput(cmd *cli.Command, path string, fallback star.Format) (outputFil
 		}
 	}
 	switch {
+	case path == "":
+		return out, usageErrorf("the name of the output is empty")
 	case repofile.IsURL(path):
 		return out, usageErrorf("the output cannot be a URL")
 	case out.format == 0 && to != "":

@@ -101,3 +101,24 @@ func TestConvertWritesAndReadsAFIFO(t *testing.T) {
 		t.Errorf("the FIFO was replaced: %v", err)
 	}
 }
+
+func TestDemoThatIsStoppedEarlyBlamesNoRepo(t *testing.T) {
+	var stderr strings.Builder
+	cmd := exec.CommandContext(t.Context(), "starmirror", "demo", "--duration", "1h", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0")
+	dir := t.TempDir()
+	cmd.Env, cmd.Stderr = append(os.Environ(), "TMPDIR="+dir), &stderr
+	tour, err := cmd.StdoutPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err == nil {
+		_, err = tour.Read(make([]byte, 1))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	_ = cmd.Process.Signal(os.Interrupt)
+	_ = cmd.Wait()
+	toolResult{stderr: stderr.String(), code: cmd.ProcessState.ExitCode()}.expect(t, 1, "stopped before the repos were compared")
+	expectEmptyFolder(t, dir)
+}

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 
@@ -19,7 +18,7 @@ func repoCommand() *cli.Command {
 		return &cli.Command{
 			Name: name, Usage: usage, ArgsUsage: "ID...",
 			Description: "An ID is a DID or a handle. Goes on after one that fails, and then exits with 1.",
-			Flags:       adminFlagsWithJSON("print one JSON object for each repo"),
+			Flags:       adminFlagsWithJSON("print one JSON object for each repo that does not fail"),
 			Action:      func(ctx context.Context, cmd *cli.Command) error { return eachRepo(ctx, cmd, run) },
 		}
 	}
@@ -64,11 +63,11 @@ func eachRepo(ctx context.Context, cmd *cli.Command, run repoAction) error {
 		if err := out.flush(); err != nil {
 			return err
 		}
-		if errors.As(err, new(noDaemonError)) {
+		if errors.As(err, new(finalError)) {
 			return err
 		}
 		if err != nil {
-			printError(cmd.ErrWriter, fmt.Errorf("%s: %w", id, err))
+			printError(cmd.ErrWriter, blameAccount(id, err))
 			result = &exitError{code: exitFailure}
 		}
 	}

@@ -3,13 +3,12 @@ package main
 import (
 	"bufio"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/star"
@@ -40,12 +39,8 @@ func (r *resultWriter) json(value any) error {
 }
 
 func (r *resultWriter) flush() error {
-	err := r.w.Flush()
-	if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
-		err = pathErr.Err
-	}
-	if err != nil {
-		return fmt.Errorf("cannot write standard output: %w", err)
+	if err := r.w.Flush(); err != nil {
+		return fmt.Errorf("cannot write standard output: %w", repofile.WithoutPath(err))
 	}
 	return nil
 }

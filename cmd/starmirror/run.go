@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strings"
 
 	"github.com/urfave/cli/v3"
 
@@ -28,16 +29,16 @@ Examples:
 
 func runDaemon(ctx context.Context, cmd *cli.Command) error {
 	if cmd.Args().Present() {
-		return usageErrorf("run takes no arguments; to mirror an account, give --repo %s", cmd.Args().First())
+		return strayArgument(cmd.Args().First())
 	}
 	settings, err := config.Load(cmd)
 	if err != nil {
-		return usageErrorf("%w", err)
+		return &usageError{err: err}
 	}
 	d, err := daemon.Open(ctx, settings, daemon.Options{Version: buildVersion(), Logger: daemon.NewLogger(settings, os.Stderr)})
 	switch {
 	case errors.Is(err, daemon.ErrNothingToFollow):
-		return usageErrorf("%w", err)
+		return &usageError{err: err}
 	case err != nil && ctx.Err() != nil:
 		return nil // stopped while it was starting
 	case err != nil:
@@ -45,4 +46,23 @@ func runDaemon(ctx context.Context, cmd *cli.Command) error {
 	}
 	daemon.TuneRuntime()
 	return d.Run(ctx)
+}
+
+// strayArgument names the flag that an argument of run was probably meant for.
+func strayArgument(arg string) error {
+	_, notID := config.ParseID(arg)
+	info, notFile := os.Stat(arg)
+	switch lower := strings.ToLower(arg); {
+	case lower == "true", lower == "false":
+		return usageErrorf("run takes no arguments: a switch needs no value, or takes it after =, as in --all=%s", lower)
+	case strings.HasSuffix(lower, ".toml"):
+		return usageErrorf("run takes no arguments: to read settings from a file, give --config %s", arg)
+	case notFile == nil && info.IsDir():
+		return usageErrorf("run takes no arguments: to keep the data in a folder, give --data %s", arg)
+	case notFile == nil:
+		return usageErrorf("run takes no arguments: to mirror the accounts in a file, give --repos-file %s", arg)
+	case notID == nil:
+		return usageErrorf("run takes no arguments: to mirror an account, give --repo %s", arg)
+	}
+	return usageErrorf("unexpected argument %q: run takes only flags", arg)
 }

@@ -42,6 +42,8 @@ func TestFileScripts(t *testing.T) {
 			env.Setenv("KEY", alice.State().DIDKey)
 			env.Setenv("OTHERKEY", odd.State().DIDKey)
 			env.Setenv("STARMIRROR_PLC", network.PLCURL())
+			env.Setenv("STARMIRROR_RELAY", network.RelayURL())
+			env.Setenv("STARMIRROR_HANDLE_RESOLVER", network.RelayURL())
 			for name, data := range files {
 				err = errors.Join(err, os.WriteFile(filepath.Join(env.WorkDir, name), data, 0o600))
 			}

@@ -80,3 +80,12 @@ func TestURLOfAPackIsReadInRanges(t *testing.T) {
 		t.Errorf("the password shows: %s", r.stderr)
 	}
 }
+
+func TestURLThatIsRefusedGivesTheServersReason(t *testing.T) {
+	account := sitetest.Network(t).NewAccount(simnet.AccountConfig{})
+	account.Deactivate()
+	link := account.Host().URL() + "/xrpc/com.atproto.sync.getRepo?did=" + account.DID()
+	for _, command := range []string{"inspect", "verify"} {
+		runTool(t, nil, command, link).expect(t, 1, `400 Bad Request: "RepoDeactivated: `)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -33,7 +34,7 @@ func explainMisuse(cmd *cli.Command) {
 	}
 	cmd.Action = func(ctx context.Context, cmd *cli.Command) error {
 		err := action(ctx, cmd)
-		if usage := (*usageError)(nil); errors.As(err, &usage) {
+		if usage, ok := errors.AsType[*usageError](err); ok {
 			usage.command = cmd.FullName()
 		}
 		return err
@@ -88,10 +89,20 @@ func flagError(cmd *cli.Command, err error) error {
 	if len(given) == 1 {
 		dashes = "-"
 	}
+	if takenBelow(cmd, given) {
+		return fmt.Errorf("%s%s belongs after the command's name", dashes, given)
+	}
 	if near := nearest(given, names); near != "" {
 		return fmt.Errorf("unknown flag %s%s: did you mean --%s?", dashes, given, near)
 	}
 	return fmt.Errorf("unknown flag %s%s", dashes, given)
+}
+
+// takenBelow reports whether a command below cmd has the flag.
+func takenBelow(cmd *cli.Command, flag string) bool {
+	return slices.ContainsFunc(cmd.Commands, func(sub *cli.Command) bool {
+		return slices.ContainsFunc(sub.Flags, func(f cli.Flag) bool { return f.Names()[0] == flag }) || takenBelow(sub, flag)
+	})
 }
 
 // nearest returns the name that given is a slip or the start of, or "".
@@ -112,7 +123,7 @@ func nearest(given string, names []string) string {
 }
 
 // arguments returns the arguments of cmd, of which there must be from least
-// to most, none of them empty. A negative most sets no limit.
+// to most, the required ones not empty. A negative most sets no limit.
 func arguments(cmd *cli.Command, least, most int) ([]string, error) {
 	args := cmd.Args().Slice()
 	switch {

@@ -30,7 +30,7 @@ Exits with 1 if any file fails.
 
 Examples:
   starmirror verify repo.car
-  starmirror verify --resolve --json archives/*.star-lite.zst
+  starmirror verify --resolve --json data/archives/*/*.star-lite.zst
   starmirror verify --partial posts.car`,
 		Flags: append([]cli.Flag{
 			&cli.StringFlag{Name: "key", Usage: "check the signature with `KEY`, a did:key"},
@@ -173,9 +173,12 @@ func checkSlice(in inputFile, result *verdict) (star.Header, error) {
 	if pack, err := in.Pack(); err != nil {
 		return star.Header{}, err
 	} else if pack != nil {
+		if err := pack.Verify(); err != nil {
+			return star.Header{}, err
+		}
 		result.Records, result.Complete = new(pack.Len()), new(true)
 		result.Ranges = []provenRange{{Records: pack.Len()}}
-		return pack.Header(), pack.Verify()
+		return pack.Header(), nil
 	}
 	s, err := in.Slice()
 	if err != nil {

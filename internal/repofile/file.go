@@ -1,23 +1,26 @@
 package repofile
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"net/http"
 	"net/url"
 	"os"
 	"strings"
 	"sync/atomic"
+	"unicode/utf8"
 
 	"github.com/klauspost/compress/zstd"
 
 	"github.com/starmirror/starmirror/star"
 )
 
-// MaxRemoteSize limits a repo from a URL, after decompression. A local file has no limit.
-const MaxRemoteSize = 32 << 30
+// maxRemoteSize limits a repo from a URL, after decompression. A local file has no limit.
+const maxRemoteSize = 32 << 30
 
 // A source is where the bytes of a File come from.
 type source interface {
@@ -59,7 +62,7 @@ func Label(name string) string {
 // Open opens a path, a URL or "-". The context and userAgent apply to HTTP requests.
 func Open(ctx context.Context, name, userAgent string) (*File, error) {
 	if IsURL(name) {
-		return &File{src: newRemote(ctx, name, userAgent), opts: star.Options{MaxSize: MaxRemoteSize}}, nil
+		return &File{src: newRemote(ctx, name, userAgent), opts: star.Options{MaxSize: maxRemoteSize}}, nil
 	}
 	src, err := openLocal(name)
 	if err != nil {
@@ -100,7 +103,7 @@ func (f *File) Pack() (*star.Pack, error) {
 	case err != nil:
 		return nil, nil // if anything is wrong, the stream will say what and where
 	case f.opts.MaxSize > 0 && pack.PlainSize() > f.opts.MaxSize:
-		return nil, fmt.Errorf("%w: the limit for a URL is %d GiB", star.ErrTooLarge, MaxRemoteSize>>30)
+		return nil, fmt.Errorf("%w: the limit for a URL is %d GiB", star.ErrTooLarge, maxRemoteSize>>30)
 	}
 	return pack, nil
 }
@@ -137,10 +140,27 @@ func (f *File) Slice() (*star.Slice, error) {
 	return star.VerifySlice(r, f.opts)
 }
 
+// stream names a server's reply that stands in place of a repo, as "curl -o" leaves one.
 func (f *File) stream() (io.Reader, error) {
-	r, err := f.src.stream()
+	src, err := f.src.stream()
+	if err != nil {
+		return nil, err
+	}
 	f.read.Store(0)
-	return &counted{r, &f.read}, err
+	r := bufio.NewReaderSize(Counted(src, &f.read), maxErrorReply)
+	// A CAR may start with either byte, which is then a length, but CBOR follows and not ASCII.
+	if start, err := r.Peek(2); err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	} else if len(start) < 2 || start[0] != '{' && start[0] != '<' || start[1] >= utf8.RuneSelf {
+		return r, nil
+	}
+	head, _ := r.Peek(maxErrorReply) // a shorter file is the usual case
+	if reason := xrpcReason(head); reason != "" {
+		return nil, errors.New("not a repo, but a server's error reply: " + reason)
+	} else if strings.HasPrefix(http.DetectContentType(head), "text/html") {
+		return nil, errors.New("not a repo, but a web page")
+	}
+	return r, nil
 }
 
 // IndexErr returns a star.ErrBadIndex if the file is a pack whose index is
@@ -155,15 +175,18 @@ func (f *File) IndexErr() error {
 	return f.reader.IndexErr()
 }
 
+// Counted returns a reader that adds the bytes it reads from r to read.
+func Counted(r io.Reader, read *atomic.Int64) io.Reader { return counted{r, read} }
+
 type counted struct {
 	r    io.Reader
 	read *atomic.Int64
 }
 
-func (c *counted) Read(p []byte) (int, error) {
+func (c counted) Read(p []byte) (int, error) {
 	n, err := c.r.Read(p)
 	c.read.Add(int64(n))
-	return n, withoutPath(err)
+	return n, WithoutPath(err)
 }
 
 // A countedAt also keeps a failure to read, which must not pass for a fault in the format.
@@ -176,15 +199,15 @@ type countedAt struct {
 func (c *countedAt) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := c.r.ReadAt(p, offset)
 	c.read.Add(int64(n))
-	if err = withoutPath(err); err != nil && !errors.Is(err, io.EOF) {
+	if err = WithoutPath(err); err != nil && !errors.Is(err, io.EOF) {
 		c.failed.Store(&err)
 	}
 	return n, err
 }
 
-// withoutPath drops a name that the caller adds, or that of a temporary file.
-func withoutPath(err error) error {
-	if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
+// WithoutPath drops a name that the caller adds, or that of a temporary file.
+func WithoutPath(err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		return pathErr.Err
 	}
 	return err
@@ -201,7 +224,7 @@ func openLocal(name string) (*local, error) {
 	var err error
 	if name != "-" {
 		if l.file, err = os.Open(name); err != nil {
-			return nil, withoutPath(err)
+			return nil, WithoutPath(err)
 		}
 	}
 	info, err := l.file.Stat()
@@ -210,7 +233,7 @@ func openLocal(name string) (*local, error) {
 	}
 	if err != nil {
 		l.close()
-		return nil, withoutPath(err)
+		return nil, WithoutPath(err)
 	}
 	if at, err := l.file.Seek(0, io.SeekCurrent); err == nil && at == 0 && info.Mode().IsRegular() {
 		l.length = info.Size()

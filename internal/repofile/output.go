@@ -51,14 +51,14 @@ func Write(ctx context.Context, path string, fill func(io.Writer) error) (int64,
 	}
 	file, err := durable.Create(path)
 	if err != nil {
-		return 0, &OutputError{withoutPath(err)}
+		return 0, &OutputError{WithoutPath(err)}
 	}
 	defer file.Abort()
 	if err := await(ctx, func() error { return out.fill(file.File, fill) }); err != nil {
 		return 0, err
 	}
 	if err := file.Commit(); err != nil {
-		return 0, &OutputError{withoutPath(err)}
+		return 0, &OutputError{WithoutPath(err)}
 	}
 	return out.written, nil
 }
@@ -85,7 +85,7 @@ func (o *outputWriter) stream(path string, fill func(io.Writer) error) (err erro
 	if !IsStdout(path) {
 		// For a FIFO, this waits for a reader.
 		if file, err = os.OpenFile(path, os.O_WRONLY, 0); err != nil {
-			return &OutputError{withoutPath(err)}
+			return &OutputError{WithoutPath(err)}
 		}
 		defer file.Close()
 	}
@@ -99,7 +99,7 @@ func (o *outputWriter) fill(file *os.File, fill func(io.Writer) error) error {
 	o.file = file
 	err := fill(o)
 	if o.err != nil {
-		return &OutputError{withoutPath(o.err)}
+		return &OutputError{WithoutPath(o.err)}
 	}
 	return err
 }

@@ -3,6 +3,7 @@ package repofile
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -21,10 +22,12 @@ const (
 	maxReadAhead = 4 << 20
 	// stallLimit is how long a server may keep us waiting for its next byte.
 	stallLimit = time.Minute
+	// maxErrorReply is how much of an error's body is searched for its reason.
+	maxErrorReply = 4 << 10
 )
 
-// ErrChanged means that a URL's file was replaced between two reads.
-var ErrChanged = errors.New("the file changed on the server while it was being read: try again")
+// errChanged means that a URL's file was replaced between two reads.
+var errChanged = errors.New("the file changed on the server while it was being read: try again")
 
 // A remote source is a file on an HTTP server.
 type remote struct {
@@ -170,7 +173,7 @@ func (r *remote) fetch(start, end int64) (window, error) {
 		code == http.StatusRequestedRangeNotSatisfiable,
 		// Given If-Range, a server may leave Last-Modified out.
 		ok && (size != r.size() || changed && versionOf(reply.Header) != version{}):
-		return window{}, ErrChanged
+		return window{}, errChanged
 	case code != http.StatusOK && code != http.StatusPartialContent:
 		return window{}, statusError(reply)
 	case !ok || gotStart != start || gotEnd != end:
@@ -201,7 +204,21 @@ func readBody(reply *http.Response, p []byte) error {
 var errCutOff = errors.New("the server's reply was cut off")
 
 func statusError(reply *http.Response) error {
-	return fmt.Errorf("the server answered %d %s", reply.StatusCode, http.StatusText(reply.StatusCode))
+	text := fmt.Sprintf("the server answered %d %s", reply.StatusCode, http.StatusText(reply.StatusCode))
+	body, _ := io.ReadAll(io.LimitReader(reply.Body, maxErrorReply)) // the status will do without it
+	if reason := xrpcReason(body); reason != "" {
+		text += ": " + reason
+	}
+	return errors.New(text)
+}
+
+// xrpcReason returns the name and message of an XRPC error, quoted, or "" if body is none.
+func xrpcReason(body []byte) string {
+	var reply struct{ Error, Message string }
+	if json.Unmarshal(body, &reply) != nil || reply.Error == "" {
+		return ""
+	}
+	return fmt.Sprintf("%.300q", strings.TrimSuffix(reply.Error+": "+reply.Message, ": "))
 }
 
 // get requests a range, or the whole file for "".
@@ -234,7 +251,7 @@ func (r *remote) get(byteRange string) (*http.Response, error) {
 }
 
 func withoutURL(err error) error {
-	if urlErr := (*url.Error)(nil); errors.As(err, &urlErr) {
+	if urlErr, ok := errors.AsType[*url.Error](err); ok {
 		return urlErr.Err
 	}
 	return err

@@ -94,7 +94,7 @@ func TestAReplacedFileIsNoticed(t *testing.T) {
 			if _, err := r.ReadAt(make([]byte, 10), 1000); err != nil {
 				t.Errorf("before the change: %v", err)
 			}
-			if _, err := r.ReadAt(make([]byte, 10), 0); !errors.Is(err, ErrChanged) {
+			if _, err := r.ReadAt(make([]byte, 10), 0); !errors.Is(err, errChanged) {
 				t.Errorf("after the change: %v", err)
 			}
 		})

@@ -9,8 +9,8 @@ import (
 	"github.com/starmirror/starmirror/star"
 )
 
-// MaxCollections is the most collections that a Summary lists.
-const MaxCollections = 10_000
+// maxCollections is the most collections that a Summary lists.
+const maxCollections = 10_000
 
 // A Summary describes a file.
 type Summary struct {
@@ -23,7 +23,7 @@ type Summary struct {
 	// Only Inspect sets these.
 	Bytes       int64 // of all records
 	Collections []Collection
-	Omitted     int64 // collections past MaxCollections
+	Omitted     int64 // collections past maxCollections
 }
 
 // A Collection has the number and the bytes of its records.
@@ -116,12 +116,12 @@ type tally struct {
 func (t *tally) add(name []byte, records, size int64) {
 	if t.seen == 0 || !bytes.Equal(name, t.last) {
 		t.last = append(t.last[:0], name...)
-		if t.seen++; t.seen <= MaxCollections {
+		if t.seen++; t.seen <= maxCollections {
 			t.listed = append(t.listed, Collection{Name: string(name)})
 		}
 	}
 	t.bytes += size
-	if t.seen <= MaxCollections {
+	if t.seen <= maxCollections {
 		t.listed[t.seen-1].Records += records
 		t.listed[t.seen-1].Bytes += size
 	}
