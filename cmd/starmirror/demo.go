@@ -87,7 +87,7 @@ func demo(ctx context.Context, cmd *cli.Command) error {
 		comparing, cancel := context.WithTimeout(running, demoPatience)
 		defer cancel()
 		if err = simnet.AwaitMirror(comparing, d.URL(), accounts); err == nil {
-			_, err = fmt.Fprintf(cmd.Root().Writer, "All %d repos equal their source, after %d commits of which %d were lost on the way.\n",
+			_, err = fmt.Fprintf(cmd.Root().Writer, "All %d repos equal their source, after %d commits, with %d lost on the way.\n",
 				len(accounts), written.Commits, written.Lost)
 		} else if running.Err() != nil {
 			err = errors.New("stopped before the repos were compared with their source")
