@@ -24,7 +24,10 @@ import (
 	"github.com/starmirror/starmirror/star"
 )
 
-var benchRecords = flag.Int("records", 1_000_000, "the size of the repo in BenchmarkLarge")
+var (
+	benchRecords = flag.Int("records", 1_000_000, "the size of the repo in BenchmarkLarge")
+	benchSeed    = flag.Uint64("seed", 1, "the seed of that repo")
+)
 
 func cpuTime() time.Duration {
 	var u syscall.Rusage
@@ -99,7 +102,7 @@ func BenchmarkLarge(b *testing.B) {
 	dir := b.TempDir()
 	car, lite, pack, out := filepath.Join(dir, "car"), filepath.Join(dir, "lite"), filepath.Join(dir, "pack"), filepath.Join(dir, "out")
 	f := must(os.Create(car))
-	must(simnet.WriteRepoCAR(f, 1, *benchRecords, simnet.Shuffled))
+	must(simnet.WriteRepoCAR(f, *benchSeed, *benchRecords, simnet.Shuffled))
 	check(f.Close())
 	convertFile(car, lite, star.FormatStarLite)
 	convertFile(lite, pack, star.FormatPack)
@@ -146,19 +149,18 @@ func benchFromSource(b *testing.B, p *star.Pack, pack string) {
 		var reads int64
 		var shares []float64
 		for b.Loop() {
-			for i := 0; i < len(src.keys); i += len(src.keys)/1000 + 1 {
+			for i := 0; i < len(src.keys); i += 500 {
 				must(f.open().Get(src.keys[i]))
 				reads = max(reads, f.reads.Swap(0))
 				shares = append(shares, 100*float64(f.bytes.Swap(0))/float64(len(f.data)))
 			}
 		}
 		slices.Sort(shares)
-		under, _ := slices.BinarySearch(shares, 1)
 		b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(len(shares)), "ns/op")
 		b.ReportMetric(float64(reads), "max-reads")
 		b.ReportMetric(shares[len(shares)/2], "median-%-of-file")
 		b.ReportMetric(shares[len(shares)-1], "max-%-of-file")
-		b.ReportMetric(100*float64(under)/float64(len(shares)), "%-of-keys-under-1%")
+		b.ReportMetric(100*float64(le.Uint32(f.data[len(f.data)-20:]))/float64(len(f.data)), "index-%-of-file")
 	})
 	job("PackInFull", func() { must(repo.WritePack(io.Discard, nil, star.Options{})) })
 

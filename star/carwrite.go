@@ -217,7 +217,7 @@ func (e *carEncoder) writeChunk(o *Outline, i int, src Source, top *preorder) er
 	tree := e.tree
 	tree.reset()
 	if i > 0 && tree.keys.endsBy(o.chunks[i].key) {
-		tree.past = o.layer
+		tree.past = o.above(i)
 	}
 	top.writeNodes(e.out, int64(i-1))
 	var it item

@@ -61,6 +61,9 @@ func FuzzPack(f *testing.F) {
 	f.Add(encode(r.repo(), star.FormatPack))
 	r["d/filler"] = make([]byte, 300_000) // so that the pack is cut
 	f.Add(encode(r.repo(), star.FormatPack))
+	r["d/filler"] = make([]byte, 800_000) // so that its stretch has two parts
+	r[string(keyOn("d/a", 4))], r[string(keyOn("d/g", 4))], r[string(keyOn("d/h", 4))] = []byte{1}, []byte{2}, []byte{3}
+	f.Add(encode(r.repo(), star.FormatPack))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		// Mend the index's checksum, or no change would get past it.
 		if end := len(file) - 12; end >= 16 {

@@ -28,7 +28,7 @@ const (
 	trailerSize    = 28
 	trailerCRC     = 16 // the CRC's offset; it covers the index and the trailer before it
 	packVersion    = 1
-	maxIndexSize   = 3 << 20 // above what maxCutCost allows
+	maxIndexSize   = 4 << 20 // above what maxCutCost allows
 	maxTotal       = 1 << 44 // of any count in an entry, so that no sum overflows
 )
 
@@ -142,6 +142,7 @@ func parseIndex(b []byte, layer int, root mst.CID) (*Outline, error) {
 			shared := r.varint(int64(len(before)))
 			c.key = append(before[:shared:shared], r.take(int(r.varint(MaxKeySize-shared)))...)
 			c.value, own = mst.CID(r.take(cidSize)), 1
+			c.minor = mst.Layer(c.key) < layer
 			cost += cutCost + len(c.key)
 		}
 		c.records, c.payload = r.varint(maxTotal), r.varint(maxTotal)
@@ -153,7 +154,7 @@ func parseIndex(b []byte, layer int, root mst.CID) (*Outline, error) {
 			c.tree = mst.CID(r.take(cidSize))
 			r.bad = r.bad || c.tree.IsZero()
 		}
-		if r.bad || c.records < own || cost > maxCutCost {
+		if r.bad || c.records < own || c.stored == 0 && c.sum != 0 || cost > maxCutCost {
 			return nil, fmt.Errorf("entry %d is malformed", len(chunks))
 		}
 		chunks = append(chunks, c)

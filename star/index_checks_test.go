@@ -44,7 +44,7 @@ func TestAnIndexWithTheRightChecksumIsStillChecked(t *testing.T) {
 		t.Fatal("the pack does not survive being taken apart")
 	}
 	oversized := bytes.Clone(whole)
-	le.PutUint32(oversized[len(oversized)-20:], 3<<20+1)
+	le.PutUint32(oversized[len(oversized)-20:], 4<<20+1)
 	for name, c := range map[string]struct {
 		pack  []byte
 		words string
@@ -58,11 +58,11 @@ func TestAnIndexWithTheRightChecksumIsStillChecked(t *testing.T) {
 		"more than a header":   {edit(whole, func(l *layout) { l.header = solid(append(bareHeader(small.Header.Root), 1), 3) }), "not a frame"},
 		"cut layer 0":          {edit(whole, func(l *layout) { l.layer = 0 }), "cut layer is 0"},
 		"huge count":           {edit(whole, func(l *layout) { l.chunks[0].payload = 1 << 62 }), "malformed"},
-		"cut key too low":      {edit(cut, func(l *layout) { l.layer = 6 }), "below the cut layer"},
+		"cut key too low":      {edit(cut, func(l *layout) { l.layer = 7 }), "below the cut layer"},
 		"null subtree":         {edit(cut, func(l *layout) { l.chunks[0].tree = make([]byte, 32) }), "malformed"},
 		"cut without a record": {edit(cut, func(l *layout) { l.chunks[1].records, l.chunks[1].tree = 0, nil }), "malformed"},
 		"too many cuts": {edit(cut, func(l *layout) {
-			for i := range 2500 {
+			for i := range 3600 {
 				l.chunks = append(l.chunks, layoutChunk{key: fmt.Appendf(nil, "z%0799d", i), value: tinyRecord.cid[:], records: 1})
 			}
 		}), "malformed"},

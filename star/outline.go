@@ -16,11 +16,14 @@ const (
 	baseLayer = 5
 	// noCuts is a cut layer that no key reaches.
 	noCuts = 255
+	// fullPart is the plain bytes after which a part ends at the next minor cut.
+	// Stretches vary widely in length, and this keeps a look-up in the longest cheap.
+	fullPart = 768 << 10
 	// The cut layer rises while the cut keys, at cutCost each on top of their
 	// length, come to more than maxCutCost. Unless keys are mined, that takes
 	// more than 15 million records.
 	cutCost    = 96
-	maxCutCost = 2 << 20
+	maxCutCost = 3 << 20
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -36,11 +39,21 @@ type Outline struct {
 
 // A chunk is a cut key's record and the subtree that follows it.
 // The first chunk has only the subtree.
+//
+// A stretch runs from one key of the cut layer or above to the next. Most are
+// one chunk. A long one is also cut at each key of the layer below, and its
+// chunks are compressed in parts, as one chunk alone would compress poorly:
+//
+//	key layers  5 . . 4 . . 6 . . 4 . . 4 . . 4 . . 5
+//	stretches   |-----------|-----------------------|
+//	chunks      |-----------|-----|-----|-----|-----|
+//	parts       |-----------|-----------------|-----|
 type chunk struct {
 	key   []byte
 	value mst.CID
-	// tree is on the layer below the cut layer, or zero if it is empty.
-	// In a repo's only chunk it is the root.
+	minor bool // key is below the cut layer
+	// tree hangs from the layer that [Outline.above] gives, or is zero if it is
+	// empty. In a repo's only chunk it is the root.
 	tree mst.CID
 	totals
 	extent
@@ -65,7 +78,8 @@ func (t *totals) add(u totals) {
 	t.size += u.size
 }
 
-// An extent describes a chunk's zstd frames in a pack. It is zero elsewhere.
+// An extent describes the zstd frames of a part. It is zero outside a pack,
+// and in a chunk that does not begin a part.
 type extent struct {
 	stored int64
 	sum    uint32
@@ -101,11 +115,28 @@ func (o *Outline) total() (t totals) {
 	return t
 }
 
-func (o *Outline) cost() (n int) {
-	for i := 1; i < len(o.chunks); i++ {
-		n += cutCost + len(o.chunks[i].key)
+func costOf(cuts []chunk) (n int) {
+	for i := range cuts {
+		n += cutCost + len(cuts[i].key)
 	}
 	return n
+}
+
+// above returns the layer from which the subtree of chunk i hangs.
+func (o *Outline) above(i int) int {
+	if o.chunks[i].minor || i+1 < len(o.chunks) && o.chunks[i+1].minor {
+		return o.layer - 1
+	}
+	return o.layer
+}
+
+// partEnd returns the end of the part that a writer begins at the given chunk.
+func (o *Outline) partEnd(first int) int {
+	end := first + 1
+	for size := o.chunks[first].size; end < len(o.chunks) && o.chunks[end].minor && size < fullPart; end++ {
+		size += o.chunks[end].size
+	}
+	return end
 }
 
 // find returns the chunk in which a key belongs.
@@ -162,14 +193,14 @@ func (o *Outline) feed(b *mst.Builder, addCut func(key []byte, value mst.CID, la
 		c := &o.chunks[i]
 		if i > 0 {
 			layer := mst.Layer(c.key)
-			if layer < o.layer {
-				return fmt.Errorf("key %q is below the cut layer", c.key)
+			if layer < max(o.layer-1, 1) {
+				return fmt.Errorf("key %q is too far below the cut layer", c.key)
 			}
 			if err := addCut(c.key, c.value, layer); err != nil {
 				return err
 			}
 		}
-		if err := b.AddSubtree(c.tree, o.layer-1); err != nil {
+		if err := b.AddSubtree(c.tree, o.above(i)-1); err != nil {
 			return err
 		}
 	}
@@ -178,7 +209,7 @@ func (o *Outline) feed(b *mst.Builder, addCut func(key []byte, value mst.CID, la
 
 const outlineVersion = 1
 
-// MarshalBinary encodes the outline in about 90 bytes for each 1,024 records.
+// MarshalBinary encodes the outline in about 130 bytes for each 1,024 records.
 // The error is nil unless the outline is the zero value.
 func (o *Outline) MarshalBinary() ([]byte, error) {
 	if len(o.chunks) == 0 {

@@ -7,10 +7,16 @@ import (
 )
 
 // An outliner computes an outline, and so the root, from records in key order.
+// It makes every minor cut as it comes, and takes them back at the end of a
+// stretch that has stayed one part.
 type outliner struct {
 	Outline              // the last chunk is open
 	b       *mst.Builder // the open chunk's subtree
-	spent   int          // the Outline's cost
+	spent   int          // the cost of the cuts up to the open stretch's first
+
+	stretch, part int   // the chunks at which the open ones begin
+	partSize      int64 // plain bytes of the open part
+	divided       bool  // the open stretch has more than one part
 }
 
 func newOutliner() *outliner {
@@ -26,11 +32,24 @@ func (o *outliner) close() {
 
 func (o *outliner) open() *chunk { return &o.chunks[len(o.chunks)-1] }
 
+// frames returns the extent of the open part.
+func (o *outliner) frames() *extent { return &o.chunks[o.part].extent }
+
+// opensPart reports whether a key of this layer would begin a part.
+func (o *outliner) opensPart(layer int) bool {
+	return layer >= o.layer || layer == o.layer-1 && o.partSize >= fullPart
+}
+
 func (o *outliner) add(it *item, layer int) error {
+	opens := o.opensPart(layer)
 	if err := o.place(it.key, it.cid, layer); err != nil {
 		return err
 	}
+	if opens {
+		o.part, o.partSize, o.divided = len(o.chunks)-1, 0, layer < o.layer
+	}
 	o.open().count(it)
+	o.partSize += int64(liteSize(it))
 	for o.spent > maxCutCost {
 		if err := o.raise(); err != nil {
 			return err
@@ -40,25 +59,62 @@ func (o *outliner) add(it *item, layer int) error {
 }
 
 func (o *outliner) place(key []byte, value mst.CID, layer int) error {
-	if layer < o.layer {
+	switch {
+	case layer < o.layer-1:
 		return o.b.AddAt(key, value, layer)
+	case layer >= o.layer:
+		if err := o.endStretch(); err != nil {
+			return err
+		}
+		o.stretch = len(o.chunks)
+		o.spent += cutCost + len(key)
+	case len(o.chunks)-o.stretch > mst.MaxEntries:
+		return errorOf(mst.ErrTooWide, "key %q is past the limit of %d entries in a tree node", key, mst.MaxEntries)
+	default:
+		o.endChunk(layer)
 	}
-	o.endChunk()
-	o.chunks = append(o.chunks, chunk{key: bytes.Clone(key), value: value})
-	o.spent += cutCost + len(key)
+	o.chunks = append(o.chunks, chunk{key: bytes.Clone(key), value: value, minor: layer < o.layer})
 	return nil
 }
 
-func (o *outliner) endChunk() {
-	o.open().tree = o.b.RootAt(o.layer - 1)
+// endChunk finishes the open chunk's subtree, to hang from the given layer.
+func (o *outliner) endChunk(above int) {
+	o.open().tree = o.b.RootAt(above - 1)
 	o.b.Reset()
 }
 
-// raise lifts the cut layer by one, which merges chunks. It runs right after a
-// cut, when the builder is empty.
+func (o *outliner) endStretch() error {
+	o.endChunk(o.above(len(o.chunks) - 1))
+	first, rest := &o.chunks[o.stretch], o.chunks[o.stretch+1:]
+	if o.divided || len(rest) == 0 {
+		o.spent += costOf(rest)
+		o.divided = false
+		return nil
+	}
+	if err := o.b.AddSubtree(first.tree, o.layer-2); err != nil {
+		return err
+	}
+	for i := range rest {
+		c := &rest[i]
+		if err := o.b.AddAt(c.key, c.value, o.layer-1); err != nil {
+			return err
+		}
+		if err := o.b.AddSubtree(c.tree, o.layer-2); err != nil {
+			return err
+		}
+		first.add(c.totals)
+		first.join(c.extent)
+	}
+	o.chunks = o.chunks[:o.stretch+1]
+	o.endChunk(o.layer)
+	return nil
+}
+
+// raise lifts the cut layer by one, which merges chunks. It runs at the end of
+// a stretch, when the builder is empty.
 func (o *outliner) raise() error {
 	old := o.Outline
-	o.layer, o.chunks, o.spent = old.layer+1, make([]chunk, 1), 0
+	*o = outliner{Outline: Outline{layer: old.layer + 1, chunks: make([]chunk, 1)}, b: o.b}
 	for i := range old.chunks {
 		c := &old.chunks[i]
 		if i > 0 {
@@ -66,81 +122,28 @@ func (o *outliner) raise() error {
 				return err
 			}
 		}
-		if err := o.b.AddSubtree(c.tree, old.layer-1); err != nil {
+		if err := o.b.AddSubtree(c.tree, old.above(i)-1); err != nil {
 			return err
 		}
 		o.open().add(c.totals)
 		o.open().join(c.extent)
 	}
+	o.part, o.partSize = len(o.chunks)-1, o.open().size
 	return nil
 }
 
 func (o *outliner) finish() (*Outline, error) {
-	if len(o.chunks) == 1 {
-		o.open().tree = o.b.Root()
-	} else {
-		o.endChunk()
-	}
-	return newOutline(o.layer, o.chunks)
-}
-
-// A chunkCheck compares records with one chunk of an outline.
-type chunkCheck struct {
-	outline *Outline
-	index   int
-	b       *mst.Builder
-	// add adds a key to b.
-	add func(key []byte, value mst.CID, layer int) error
-	seq sequence
-	totals
-}
-
-func (o *Outline) check(index int, b *mst.Builder) *chunkCheck {
-	b.Reset()
-	return &chunkCheck{outline: o, index: index, b: b, add: b.AddAt}
-}
-
-// atCut reports whether the next record is the cut key's.
-func (c *chunkCheck) atCut() bool { return c.index > 0 && c.records == 0 }
-
-// admit hashes the record and checks its place.
-func (c *chunkCheck) admit(it *item) error {
-	if err := c.seq.admit(it.key, it.record); err != nil {
-		return err
-	}
-	it.hash()
-	want, atCut := &c.outline.chunks[c.index], c.atCut()
-	c.count(it)
-	if atCut {
-		if it.cid != want.value || !bytes.Equal(it.key, want.key) {
-			return c.mismatch()
+	for len(o.chunks) > 1 {
+		if err := o.endStretch(); err != nil {
+			return nil, err
 		}
-		return nil
+		if o.spent <= maxCutCost {
+			return newOutline(o.layer, o.chunks)
+		}
+		if err := o.raise(); err != nil {
+			return nil, err
+		}
 	}
-	layer := mst.Layer(it.key)
-	if layer >= c.outline.layer || !c.outline.keys(c.index, c.index+1).has(it.key) {
-		return c.mismatch()
-	}
-	return c.add(it.key, it.cid, layer)
-}
-
-// finish returns nil if the records were exactly the chunk's.
-func (c *chunkCheck) finish() error {
-	var tree mst.CID
-	if len(c.outline.chunks) == 1 {
-		tree = c.b.Root()
-	} else {
-		tree = c.b.RootAt(c.outline.layer - 1)
-	}
-	if c.atCut() || tree != c.outline.chunks[c.index].tree {
-		return c.mismatch()
-	}
-	return nil
-}
-
-func (c *chunkCheck) mismatch() error {
-	if c.index == 0 {
-		return errorOf(ErrRootMismatch, "the first records don't hash to the root")
-	}
-	return errorOf(ErrRootMismatch, "the records from %q on don't hash to the root", c.outline.chunks[c.index].key)
+	o.open().tree = o.b.Root()
+	return newOutline(o.layer, o.chunks)
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sort"
 
 	"github.com/klauspost/compress/zstd"
 )
@@ -16,17 +17,25 @@ type Pack struct {
 	header  Header
 	level   zstd.EncoderLevel
 	outline *Outline
-	offsets []int64 // of each chunk in the file
-	firsts  []int64 // the ordinal of each chunk's first record
+	parts   []part
 	records int64
+}
+
+// A part is the chunks [first, end), which share their frames and are read together.
+type part struct {
+	first, end int
+	offset     int64 // in the file
+	ordinal    int64 // of its first record
+	totals
+	extent
 }
 
 // OpenPack reads a pack's header and index, nearly always in two reads, and
 // checks the one against the other. It returns [ErrNoIndex] for a file that is
 // no pack, and [ErrBadIndex] if the index is damaged or cut off.
 func OpenPack(r io.ReaderAt, size int64) (*Pack, error) {
-	// The index of an ordinary repo is a thousandth of the file.
-	tail := make([]byte, max(0, min(size, max(128<<10, size/512), maxIndexSize)))
+	// The index of an ordinary repo is under 1/500 of the file.
+	tail := make([]byte, max(0, min(size, max(128<<10, size/384), maxIndexSize)))
 	if err := readFull(r, tail, size-int64(len(tail))); err != nil {
 		return nil, fmt.Errorf("reading the end of the pack: %w", err)
 	}
@@ -64,16 +73,24 @@ func OpenPack(r io.ReaderAt, size int64) (*Pack, error) {
 
 func badIndex(err error) error { return fmt.Errorf("%w: %w", ErrBadIndex, err) }
 
-// locate works out where the chunks are, and returns where the last one ends.
+// locate works out where the parts are, and returns where the last one ends.
 func (p *Pack) locate(offset int64) int64 {
-	chunks := p.outline.chunks
-	p.offsets, p.firsts = make([]int64, len(chunks)), make([]int64, len(chunks))
-	for i := range chunks {
-		p.offsets[i], p.firsts[i] = offset, p.records
-		offset += chunks[i].stored
-		p.records += chunks[i].records
+	for i := range p.outline.chunks {
+		c := &p.outline.chunks[i]
+		if i == 0 || c.stored > 0 {
+			p.parts = append(p.parts, part{first: i, offset: offset, ordinal: p.records, extent: c.extent})
+		}
+		last := &p.parts[len(p.parts)-1]
+		last.end = i + 1
+		last.add(c.totals)
+		offset += c.stored
+		p.records += c.records
 	}
 	return offset
+}
+
+func (p *Pack) partOf(chunk int) *part {
+	return &p.parts[sort.Search(len(p.parts), func(i int) bool { return p.parts[i].end > chunk })]
 }
 
 func readHeaderFrame(r io.ReaderAt, size int64) (Header, error) {

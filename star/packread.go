@@ -13,29 +13,28 @@ import (
 )
 
 const (
-	// maxChunkRead is the most bytes of a chunk that are asked for in one read.
-	maxChunkRead = 4 << 20
-	// shelfBudget is the most bytes of a chunk's records that wait in memory
+	// maxPartRead is the most bytes of a part that are asked for in one read.
+	maxPartRead = 4 << 20
+	// shelfBudget is the most bytes of a part's records that wait in memory
 	// for its check. The rest wait in a temporary file.
 	shelfBudget = 8 << 20
 )
 
 var errChunkSum = errors.New("its bytes don't match the checksum in the index")
 
-// A storedChunk reads a chunk's frames, and fails at their end if they are damaged.
-type storedChunk struct {
+// A storedPart reads a part's frames, and fails at their end if they are damaged.
+type storedPart struct {
 	r         *io.SectionReader
 	sum, want uint32
 }
 
-func (p *Pack) openStored(i int) *window {
-	c := &p.outline.chunks[i]
-	w := newWindow(&storedChunk{r: io.NewSectionReader(p.file, p.offsets[i], c.stored), want: c.sum})
-	w.fill(int(min(c.stored, maxChunkRead)))
+func (p *Pack) openStored(pt *part) *window {
+	w := newWindow(&storedPart{r: io.NewSectionReader(p.file, pt.offset, pt.stored), want: pt.sum})
+	w.fill(int(min(pt.stored, maxPartRead)))
 	return w
 }
 
-func (s *storedChunk) Read(p []byte) (int, error) {
+func (s *storedPart) Read(p []byte) (int, error) {
 	n, err := s.r.Read(p)
 	if s.sum = crc32.Update(s.sum, castagnoli, p[:n]); atEnd(err) && s.sum != s.want {
 		err = errChunkSum
@@ -43,8 +42,8 @@ func (s *storedChunk) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (p *Pack) readStored(i int, visit func([]byte) error) error {
-	w := p.openStored(i)
+func (p *Pack) readStored(pt *part, visit func([]byte) error) error {
+	w := p.openStored(pt)
 	defer w.mem.free()
 	for w.fill(1) {
 		if err := visit(w.unread); err != nil {
@@ -58,16 +57,21 @@ func (p *Pack) readStored(i int, visit func([]byte) error) error {
 	return nil
 }
 
-// readChunk checks chunk i. What it shows to see is not proven until it returns nil.
-func (p *Pack) readChunk(i int, see func(*item)) error {
-	if err := p.decodeChunk(i, see); err != nil {
-		return fmt.Errorf("chunk %v of %v, at byte %v: %w", number(i+1), number(p.Chunks()), number(p.offsets[i]), err)
+// readPart checks a part. What it shows to see, with the number of its chunk,
+// is not proven until it returns nil.
+func (p *Pack) readPart(pt *part, see func(chunk int, it *item)) error {
+	b := newBuilder()
+	defer freeBuilder(b)
+	check := p.outline.check(pt.first, b)
+	if err := p.decodePart(pt, check, see); err != nil {
+		return fmt.Errorf("chunk %v of %v, at byte %v: %w", number(check.index+1), number(p.Chunks()), number(pt.offset), err)
 	}
 	return nil
 }
 
-func (p *Pack) decodeChunk(i int, see func(*item)) error {
-	stored := p.openStored(i)
+// decodePart leaves check at the chunk that is at fault.
+func (p *Pack) decodePart(pt *part, check *chunkCheck, see func(chunk int, it *item)) error {
+	stored := p.openStored(pt)
 	defer stored.mem.free()
 	d, err := newDecoder(stored, minWindowLimit)
 	if err != nil {
@@ -76,32 +80,47 @@ func (p *Pack) decodeChunk(i int, see func(*item)) error {
 	defer freeDecoder(d)
 	plain := newWindow(&decompressor{d, stored, "zstd"})
 	defer plain.mem.free()
-	b := newBuilder()
-	defer freeBuilder(b)
 
-	check, want := p.outline.check(i, b), p.outline.chunks[i].totals
+	chunks := p.outline.chunks
+	endChunk := func() error {
+		err := check.finish()
+		if err == nil && check.totals != chunks[check.index].totals {
+			err = badIndex(errors.New("its counts are wrong"))
+		}
+		return err
+	}
 	err = each(liteRecords{plain}, func(it *item) error {
+		if next := check.index + 1; next < pt.end && bytes.Equal(it.key, chunks[next].key) {
+			if err := endChunk(); err != nil {
+				return err
+			}
+			*check = *p.outline.check(next, check.b)
+		}
 		if err := check.admit(it); err != nil {
 			return err
 		}
-		if check.size > want.size {
+		if check.size > chunks[check.index].size {
 			return errors.New("it has more bytes than the index says")
 		}
-		see(it)
+		see(check.index, it)
 		return nil
 	})
-	if err == nil {
-		err = check.finish()
+	if errors.Is(err, errCompression) && !stored.fill(len(stored.unread)+1) && errors.Is(stored.err, errChunkSum) {
+		return errChunkSum // the decoder can take damage for a file that is cut short
 	}
-	if err == nil && check.totals != want {
-		err = badIndex(errors.New("its counts are wrong"))
+	if err == nil {
+		err = endChunk()
+	}
+	if err == nil && check.index+1 < pt.end {
+		check.index++
+		err = check.mismatch()
 	}
 	return err
 }
 
 // Get returns the record with a path, or [ErrNotFound] if the root proves that there is none.
 func (p *Pack) Get(path []byte) (record []byte, err error) {
-	err = p.readChunk(p.outline.find(path), func(it *item) {
+	err = p.readPart(p.partOf(p.outline.find(path)), func(_ int, it *item) {
 		if bytes.Equal(it.key, path) {
 			record = append([]byte{}, it.record...)
 		}
@@ -121,9 +140,9 @@ func (p *Pack) At(ordinal int64) (key, record []byte, err error) {
 	if ordinal < 0 || ordinal >= p.records {
 		return nil, nil, fmt.Errorf("%w: ordinal %v of %v", ErrNotFound, number(ordinal), number(p.records))
 	}
-	i := sort.Search(len(p.firsts), func(i int) bool { return p.firsts[i] > ordinal }) - 1
-	at := p.firsts[i]
-	err = p.readChunk(i, func(it *item) {
+	pt := &p.parts[sort.Search(len(p.parts), func(i int) bool { return p.parts[i].ordinal > ordinal })-1]
+	at := pt.ordinal
+	err = p.readPart(pt, func(_ int, it *item) {
 		if at++; at == ordinal+1 {
 			key, record = bytes.Clone(it.key), bytes.Clone(it.record)
 		}
@@ -159,37 +178,47 @@ func (p *Pack) cursor(keys span, unlike *Pack) *packCursor {
 
 func (c *packCursor) close() { c.ready.store.Close() }
 
+func (c *packCursor) wants(chunk int) bool {
+	return c.unlike == nil || c.unlike.outline.twin(&c.pack.outline.chunks[chunk]) < 0
+}
+
 func (c *packCursor) next(it *item) error {
-	for ; ; c.chunk++ {
+	for {
 		if err := c.ready.next(it); !atEnd(err) || c.chunk >= c.end {
 			return err
 		}
 		c.ready.log.Reset()
-		if c.unlike != nil && c.unlike.outline.twin(&c.pack.outline.chunks[c.chunk]) >= 0 {
+		if !c.wants(c.chunk) {
+			c.chunk++
 			continue
 		}
-		err := c.pack.readChunk(c.chunk, func(it *item) {
-			if c.keys.has(it.key) {
+		pt, at, wanted := c.pack.partOf(c.chunk), -1, false
+		err := c.pack.readPart(pt, func(chunk int, it *item) {
+			if chunk != at {
+				at, wanted = chunk, c.wants(chunk)
+			}
+			if wanted && c.keys.has(it.key) {
 				c.ready.put(it)
 			}
 		})
 		if err != nil {
 			return err
 		}
+		c.chunk = pt.end
 	}
 }
 
 // Verify checks every chunk and the counts in the index, on all cores.
 // Of several faults it reports the first in the file.
 func (p *Pack) Verify() error {
-	faults := make([]error, p.Chunks())
+	faults := make([]error, len(p.parts))
 	var next atomic.Int64
 	var wg sync.WaitGroup
 	for range min(runtime.GOMAXPROCS(0), len(faults)) {
 		wg.Go(func() {
 			for i := int(next.Add(1) - 1); i < len(faults); i = int(next.Add(1) - 1) {
-				if faults[i] = p.readChunk(i, func(*item) {}); faults[i] != nil {
-					next.Store(int64(len(faults))) // all earlier chunks have been taken
+				if faults[i] = p.readPart(&p.parts[i], func(int, *item) {}); faults[i] != nil {
+					next.Store(int64(len(faults))) // all earlier parts have been taken
 				}
 			}
 		})
@@ -225,11 +254,11 @@ func (p *Pack) Collections(visit func(name string, records, bytes int64) error) 
 		sum.add(t)
 		return nil
 	}
-	for i := range p.outline.chunks {
+	for _, pt := range p.parts {
 		var err error
-		keys := p.outline.keys(i, i+1)
+		keys := p.outline.keys(pt.first, pt.end)
 		if slash := bytes.IndexByte(keys.from, '/'); slash >= 0 && bytes.HasPrefix(keys.to, keys.from[:slash+1]) {
-			err = add(keys.from, p.outline.chunks[i].totals)
+			err = add(keys.from, pt.totals)
 		} else {
 			err = p.Scan(keys.from, keys.to, func(key, record []byte) error {
 				return add(key, totals{records: 1, payload: int64(len(record))})

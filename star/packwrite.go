@@ -5,8 +5,6 @@ import (
 	"io"
 	"slices"
 
-	"github.com/klauspost/compress/zstd"
-
 	"github.com/starmirror/starmirror/mst"
 )
 
@@ -24,7 +22,7 @@ type packEncoder struct {
 	trailer trailer
 	tree    *outliner
 	// large is set once the body has passed smallBody. Until then plain holds
-	// all of it; afterwards, only the end of the open chunk.
+	// all of it; afterwards, only the end of the open part.
 	large   bool
 	outline *Outline
 }
@@ -79,8 +77,8 @@ func (e *packEncoder) append(x *extent, it *item) error {
 
 func (e *packEncoder) add(it *item) error {
 	layer := mst.Layer(it.key)
-	if e.large && layer >= e.tree.layer {
-		if err := e.endFrame(&e.tree.open().extent); err != nil {
+	if e.large && e.tree.opensPart(layer) {
+		if err := e.endFrame(e.tree.frames()); err != nil {
 			return err
 		}
 	}
@@ -89,17 +87,22 @@ func (e *packEncoder) add(it *item) error {
 	}
 	if !e.large && len(e.plain.b)+liteSize(it) > smallBody {
 		e.large = true
-		for i := range len(e.tree.chunks) - 1 {
+		for i := range e.tree.stretch {
 			c := &e.tree.chunks[i]
 			if err := e.frame(&c.extent, int(c.size)); err != nil {
 				return err
 			}
 		}
 	}
-	return e.append(&e.tree.open().extent, it)
+	return e.append(e.tree.frames(), it)
 }
 
 func (e *packEncoder) root() (_ mst.CID, err error) {
+	if e.large {
+		if err := e.endFrame(e.tree.frames()); err != nil {
+			return mst.CID{}, err
+		}
+	}
 	if e.outline, err = e.tree.finish(); err != nil {
 		return mst.CID{}, err
 	}
@@ -107,11 +110,11 @@ func (e *packEncoder) root() (_ mst.CID, err error) {
 }
 
 func (e *packEncoder) finish() error {
-	index := e.outline
-	if !e.large {
-		index = &Outline{layer: noCuts, chunks: []chunk{{totals: e.outline.total()}}}
+	if e.large {
+		return e.writeIndex(e.outline)
 	}
-	if err := e.endFrame(&index.chunks[len(index.chunks)-1].extent); err != nil {
+	index := &Outline{layer: noCuts, chunks: []chunk{{totals: e.outline.total()}}}
+	if err := e.endFrame(&index.chunks[0].extent); err != nil {
 		return err
 	}
 	return e.writeIndex(index)
@@ -125,86 +128,4 @@ func (e *packEncoder) writeIndex(o *Outline) error {
 		o.chunks[i].extent = extent{}
 	}
 	return e.out.finish()
-}
-
-// reusable reports whether copying from p can give the bytes of a full write.
-// Where the cut layer was raised, the frames show when it was, so it cannot.
-func (p *Pack) reusable(level zstd.EncoderLevel) bool {
-	return p != nil && p.level == level && p.outline.layer == baseLayer
-}
-
-// sharedSize returns the plain bytes of the chunks that p has in common with o.
-func (p *Pack) sharedSize(o *Outline) (n int64) {
-	for i := range o.chunks {
-		if twin := p.outline.twin(&o.chunks[i]); twin >= 0 {
-			n += p.outline.chunks[twin].size
-		}
-	}
-	return n
-}
-
-// writeChunks writes the chunks of o, from old where it can and from src otherwise.
-func (e *packEncoder) writeChunks(o *Outline, old *Pack, src Source) error {
-	e.outline = &Outline{layer: o.layer, root: o.root, chunks: slices.Clone(o.chunks)}
-	for i := range e.outline.chunks {
-		c := &e.outline.chunks[i]
-		copied, err := e.copyChunk(c, old)
-		if err == nil && !copied {
-			err = e.rebuildChunk(i, src)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return e.writeIndex(e.outline)
-}
-
-// copyChunk writes nothing unless old has the chunk, readable and undamaged.
-func (e *packEncoder) copyChunk(c *chunk, old *Pack) (copied bool, err error) {
-	twin := old.outline.twin(c)
-	if twin < 0 {
-		return false, nil
-	}
-	from := &old.outline.chunks[twin]
-	c.totals, c.extent = from.totals, from.extent
-	start := len(e.out.b)
-	if from.stored <= maxChunkRead {
-		e.out.b = slices.Grow(e.out.b, int(from.stored))[:start+int(from.stored)]
-		frames := e.out.b[start:]
-		if readFull(old.file, frames, old.offsets[twin]) != nil || crc32.Checksum(frames, castagnoli) != from.sum {
-			e.out.b = e.out.b[:start]
-			return false, nil // the chunk is rebuilt instead
-		}
-		return true, e.out.sent()
-	}
-	// Too large to hold: check it, and then check it again while copying.
-	if old.readStored(twin, func([]byte) error { return nil }) != nil {
-		return false, nil // the chunk is rebuilt instead
-	}
-	return true, old.readStored(twin, func(p []byte) error {
-		e.out.b = append(e.out.b, p...)
-		return e.out.sent()
-	})
-}
-
-func (e *packEncoder) rebuildChunk(i int, src Source) error {
-	c := &e.outline.chunks[i]
-	c.extent = extent{}
-	var it item
-	check := e.outline.check(i, e.tree.b)
-	err := scan(src, e.outline.keys(i, i+1), func(key, record []byte) error {
-		it = item{key: key, record: record}
-		if err := check.admit(&it); err != nil {
-			return err
-		}
-		return e.append(&c.extent, &it)
-	})
-	if err != nil {
-		return err
-	}
-	if err := check.finish(); err != nil {
-		return err
-	}
-	c.totals = check.totals
-	return e.endFrame(&c.extent)
 }

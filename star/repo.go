@@ -169,13 +169,17 @@ func (r *Repo) refresh() (*Outline, error) {
 			stale[i-1] = true // if the cut key is gone, the two chunks are one
 		}
 	}
+	// Minor cuts come and go with the size of their whole stretch.
+	for i := len(stale) - 1; i > 0; i-- {
+		stale[i-1] = stale[i-1] || stale[i] && old.chunks[i].minor
+	}
 	o := &Outline{layer: old.layer, chunks: make([]chunk, 0, len(old.chunks)+1)}
 	for first, end := 0, 1; first < len(stale); first, end = end, end+1 {
 		if !stale[first] {
 			o.chunks = append(o.chunks, old.chunks[first])
 			continue
 		}
-		for end < len(stale) && stale[end] {
+		for end < len(stale) && (stale[end] || old.chunks[end].minor) {
 			end++
 		}
 		chunks, err := r.retrace(first, end)
@@ -184,7 +188,7 @@ func (r *Repo) refresh() (*Outline, error) {
 		}
 		o.chunks = append(o.chunks, chunks...)
 	}
-	if len(o.chunks) == 1 || o.cost() > maxCutCost {
+	if len(o.chunks) == 1 || costOf(o.chunks[1:]) > maxCutCost {
 		return nil, nil
 	}
 	return newOutline(o.layer, o.chunks)
@@ -200,13 +204,15 @@ func (r *Repo) retrace(first, end int) ([]chunk, error) {
 	if err := r.trace(tree, old.keys(first, end)); err != nil {
 		return nil, err
 	}
-	tree.endChunk()
+	if err := tree.endStretch(); err != nil {
+		return nil, err
+	}
 	switch {
 	case tree.layer != old.layer:
 		return nil, nil
 	case first == 0:
 		return tree.chunks, nil
-	case len(tree.chunks) == 1 || tree.chunks[0].records > 0:
+	case len(tree.chunks) == 1 || tree.chunks[0].records > 0 || tree.chunks[1].minor:
 		return nil, nil // the cut key is gone, and Changed did not say so
 	}
 	return tree.chunks[1:], nil

@@ -223,7 +223,7 @@ func TestWrongSourceNeverGivesAWholeFile(t *testing.T) {
 
 func TestNothingButCutsRaisesTheCutLayer(t *testing.T) {
 	r := generate(17, 300, 0)
-	for _, key := range mine(2500, func(layer int) bool { return layer >= 5 }) {
+	for _, key := range mine(3600, func(layer int) bool { return layer >= 5 }) {
 		r[key] = []byte(key[len(key)-8:])
 	}
 	h := newHistory(r)
