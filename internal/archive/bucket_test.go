@@ -1,6 +1,7 @@
 package archive_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,7 +10,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/starmirror/starmirror/internal/archive"
 	"github.com/starmirror/starmirror/internal/archive/s3test"
@@ -72,5 +75,83 @@ func TestANewKeyInTheCredentialsFileNeedsNoRestart(t *testing.T) {
 				t.Errorf("%s: with the %s key, Delete gave %v", code, key, err)
 			}
 		}
+	}
+}
+
+// listingPage has a pack for each DID, and is the last page unless it has a token.
+func listingPage(token string, dids ...string) string {
+	page := fmt.Sprintf("<ListBucketResult><Name>%s</Name><IsTruncated>%t</IsTruncated><NextContinuationToken>%s</NextContinuationToken>",
+		s3test.Bucket, token != "", token)
+	for _, did := range dids {
+		page += "<Contents><Key>" + archive.FileName(did) + "</Key></Contents>"
+	}
+	return page + "</ListBucketResult>"
+}
+
+func TestAListingIsWholeOrFails(t *testing.T) {
+	did := func(n int) string { return fmt.Sprintf("did:web:%d.example", n) }
+	for name, test := range map[string]struct {
+		page  func(n int) string
+		packs int
+		cause string
+	}{
+		"empty": {page: func(int) string { return listingPage("") }},
+		"empty pages on the way": {packs: 2, page: func(n int) string {
+			return []string{listingPage("a"), listingPage("b", did(1)), listingPage("c"), listingPage("d", did(2)), listingPage("")}[n]
+		}},
+		"one token":             {packs: 2, cause: "repeats", page: func(n int) string { return listingPage("a", did(n)) }},
+		"one token and no pack": {cause: "repeats", page: func(int) string { return listingPage("a") }},
+		"a ring of tokens":      {packs: 4, cause: "repeats", page: func(n int) string { return listingPage(fmt.Sprint(n%3), did(n)) }},
+		"one page":              {packs: 1, cause: "repeats", page: func(n int) string { return listingPage(fmt.Sprint(n), did(0)) }},
+		"only tokens":           {cause: "empty pages", page: func(n int) string { return listingPage(fmt.Sprint(n)) }},
+		"a web page":            {cause: "not a listing", page: func(int) string { return "<html><body>Welcome</body></html>" }},
+		"an error with 200":     {cause: "not a listing", page: func(int) string { return "<Error><Code>InternalError</Code></Error>" }},
+	} {
+		var requests atomic.Int64
+		ctx, cancel := context.WithCancel(t.Context())
+		dest := scriptedBucket(t, func(w http.ResponseWriter, _ *http.Request) {
+			n := int(requests.Add(1))
+			if n > 2000 {
+				cancel()
+			}
+			fmt.Fprint(w, test.page(n-1))
+		})
+		packs := 0
+		err := dest.List(ctx, func(string, time.Time) error {
+			packs++
+			return nil
+		})
+		if cancel(); packs != test.packs || (err == nil) != (test.cause == "") || !strings.Contains(fmt.Sprint(err), test.cause) {
+			t.Errorf("%s: %d packs and the error %v", name, packs, err)
+		}
+	}
+}
+
+func TestAListingEndsWithItsContext(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	dest := scriptedBucket(t, func(_ http.ResponseWriter, r *http.Request) {
+		cancel()
+		<-r.Context().Done()
+	})
+	if _, err := dest.Checkpoints(ctx); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestVersionsWithoutAnETagAreNotMixed(t *testing.T) {
+	var version atomic.Int64
+	dest := scriptedBucket(t, func(w http.ResponseWriter, r *http.Request) {
+		v := version.Load()
+		http.ServeContent(w, r, "", time.Unix(1e9+v, 0), strings.NewReader(strings.Repeat(fmt.Sprint(v), 1<<20)))
+	})
+	old, err := dest.Open(t.Context(), someDID)
+	must(t, err)
+	version.Add(1)
+	if _, err := old.ReadAt(make([]byte, 1), old.Size()-1); !errors.Is(err, archive.ErrChanged) {
+		t.Errorf("reading a pack that was replaced gave %v", err)
+	}
+	now, err := dest.Open(t.Context(), someDID)
+	if must(t, err); now.ETag() == old.ETag() {
+		t.Errorf("both versions have the ETag %s", now.ETag())
 	}
 }

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -99,11 +100,11 @@ func (o *object) request(offset int64, length int) error {
 		size, _ = strconv.ParseInt(total, 10, 64)
 	}
 	if o.etag == "" {
-		o.etag, o.size = info.ETag, size
+		o.etag, o.size = versionOf(info), size
 	}
 	want := min(int64(length), o.size-offset)
 	switch {
-	case info.ETag != o.etag || size != o.size:
+	case versionOf(info) != o.etag || size != o.size:
 		return ErrChanged
 	case info.Size != want || want < 0:
 		return fmt.Errorf("the server sent %d bytes for a range of %d", info.Size, want)
@@ -119,6 +120,11 @@ func (o *object) request(offset int64, length int) error {
 // statEmpty opens a file of no bytes, which has no range to ask for.
 func (o *object) statEmpty() error {
 	info, err := o.bucket.client.StatObject(o.ctx, o.bucket.name, o.bucket.prefix+o.name, minio.StatObjectOptions{})
-	o.etag, o.size = info.ETag, info.Size
+	o.etag, o.size = versionOf(info), info.Size
 	return err
+}
+
+// versionOf is never empty. A gateway to a file system has no ETag for a file that was copied in.
+func versionOf(info minio.ObjectInfo) string {
+	return cmp.Or(info.ETag, strconv.FormatInt(info.LastModified.Unix(), 16))
 }
