@@ -145,7 +145,7 @@ func ping(ctx context.Context, ws *websocket.Conn, idle time.Duration) {
 func (c *Consumer) next(ws *websocket.Conn) (*Event, error) {
 	_, r, err := ws.NextReader()
 	frame := c.scratch[:0]
-	for err == nil && len(frame) <= MaxFrameSize {
+	for err == nil && len(frame) <= maxFrameSize {
 		frame = slices.Grow(frame, 4096)
 		var n int
 		n, err = r.Read(frame[len(frame):cap(frame)])
@@ -165,7 +165,7 @@ func (c *Consumer) next(ws *websocket.Conn) (*Event, error) {
 	size := len(frame) + int(dropped)
 	c.frames.Add(1)
 	c.bytes.Add(int64(size))
-	if size > MaxFrameSize {
+	if size > maxFrameSize {
 		return oversized(frame, size), nil
 	}
 	if c.cfg.Wants != nil {

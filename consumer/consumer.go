@@ -27,7 +27,8 @@ const maxRetryAfter = 5 * time.Minute
 // Config sets up a [Consumer]. Only URL is required. All its functions but Dial are called
 // from the goroutine of [Consumer.Run], never at the same time as the event handler.
 type Config struct {
-	// URL names the server, in any form that [NormalizeURL] accepts.
+	// URL names the server: an http, https, ws or wss URL, with or without the
+	// subscription's path, or a bare host, which means wss unless it is loopback.
 	URL string
 	// Cursor is asked at each dial for the last seq that is finished with. 0 means live events
 	// only, and -1 all that the server has kept. If it is nil, the first connection is live
@@ -38,8 +39,10 @@ type Config struct {
 	// only Kind, Seq, DID, Time and Size.
 	Wants func(did string) bool
 
+	// UserAgent goes into the handshake. Relays log it, so name a contact.
 	UserAgent string
-	Logger    *zap.Logger
+	// Logger gets a line for each connection and each failure. It may be nil.
+	Logger *zap.Logger
 	// Dial opens the TCP connection. If it is nil, the environment's proxy settings apply.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
 
@@ -86,7 +89,7 @@ type Consumer struct {
 // New checks cfg and returns a consumer that is not yet connected.
 func New(cfg Config) (*Consumer, error) {
 	var err error
-	if cfg.URL, err = NormalizeURL(cfg.URL); err != nil {
+	if cfg.URL, err = normalizeURL(cfg.URL); err != nil {
 		return nil, err
 	}
 	if min(cfg.IdleTimeout, cfg.StallTimeout, cfg.MinBackoff, cfg.MaxBackoff, cfg.Gather) < 0 {
@@ -100,7 +103,7 @@ func New(cfg Config) (*Consumer, error) {
 	return &Consumer{cfg: cfg}, nil
 }
 
-// Stats may be called from any goroutine.
+// Stats returns the state and the totals. Any goroutine may call it.
 func (c *Consumer) Stats() Stats {
 	return Stats{
 		Connected:   c.connected.Load(),

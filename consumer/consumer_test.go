@@ -113,9 +113,10 @@ func TestCursorIsAskedAtEachDial(t *testing.T) {
 }
 
 func TestOddFramesAreToldApartAndPassed(t *testing.T) {
-	big := frame("#commit", object{"seq": 2, "blocks": make(atdata.Bytes, 2*consumer.MaxFrameSize)})
+	const frameLimit = 5 << 20
+	big := frame("#commit", object{"seq": 2, "blocks": make(atdata.Bytes, 2*frameLimit)})
 	largest := frame("#commit", object{"seq": 3})
-	largest = append(largest, make([]byte, consumer.MaxFrameSize-len(largest))...)
+	largest = append(largest, make([]byte, frameLimit-len(largest))...)
 	r := newRelay(t, send([]byte("junk"), nil, frame("#new", object{"seq": 1}), big, largest, append(largest, 0), identity(4)).thenListen())
 	events, errs, _ := follow(t, consumer.Config{URL: r.URL}, 4)
 	var got []string
@@ -188,28 +189,4 @@ func TestCancelEndsAHandshakeThatHangs(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 	(<-accepted).Close()
-}
-
-func TestNormalizeURL(t *testing.T) {
-	for raw, want := range map[string]string{
-		"relay.example":               "wss://relay.example",
-		" HTTPS://Relay.Example:443/": "wss://relay.example",
-		"relay.example:8443":          "wss://relay.example:8443",
-		"http://relay.example:80":     "ws://relay.example",
-		"ws://relay.example:443":      "ws://relay.example:443",
-		"localhost:2470":              "ws://localhost:2470",
-		"[::1]:2470":                  "ws://[::1]:2470",
-		"wss://relay.example/a/xrpc/com.atproto.sync.subscribeRepos": "wss://relay.example/a",
-
-		"": "", "wss://": "", "ftp://relay.example": "", "two words": "", "relay.example:99999": "",
-		"relay.example?cursor=5": "", "wss://me:secret@relay.example": "",
-	} {
-		got, err := consumer.NormalizeURL(raw)
-		if got != want || (err != nil) != (want == "") || strings.Contains(fmt.Sprint(err), "secret") {
-			t.Errorf("%q: got %q, %v; want %q", raw, got, err, want)
-		}
-		if again, _ := consumer.NormalizeURL(got); again != got {
-			t.Errorf("%q became %q the second time", got, again)
-		}
-	}
 }

@@ -21,8 +21,11 @@ const (
 // Decode reads one frame. The only error is a [*StreamError], for an error frame.
 // Every other frame gives an event, with [Event.Err] set if something is wrong with it.
 // Unknown fields, since, an odd time and bytes after the body are all passed over.
+//
+// The limits are the protocol's: at present 5 MiB for a frame, 200 ops and 2,000,000
+// bytes of blocks for a #commit, and 10,000 bytes of blocks for a #sync.
 func Decode(frame []byte) (*Event, error) {
-	if len(frame) > MaxFrameSize {
+	if len(frame) > maxFrameSize {
 		return oversized(frame, len(frame)), nil
 	}
 	var f fields
@@ -45,7 +48,7 @@ func Decode(frame []byte) (*Event, error) {
 func oversized(start []byte, size int) *Event {
 	var f fields
 	_ = f.read(start) // it is cut, so this fails at some point; what came before stands
-	e := &Event{Kind: KindMalformed, Size: size, Err: fmt.Errorf("frame has %d bytes, and the limit is %d", size, MaxFrameSize)}
+	e := &Event{Kind: KindMalformed, Size: size, Err: fmt.Errorf("frame has %d bytes, and the limit is %d", size, maxFrameSize)}
 	f.fillEnvelope(e)
 	e.Rev = ""
 	return e
@@ -54,7 +57,7 @@ func oversized(start []byte, size int) *Event {
 // newEvent gives the usual few ops room in the event's own allocation.
 func newEvent(ops int) *Event {
 	switch {
-	case ops == 0 || ops > MaxOps:
+	case ops == 0 || ops > maxOps:
 		return new(Event)
 	case ops <= 2:
 		both := new(struct {
@@ -241,7 +244,7 @@ func (f *fields) fill(e *Event) error {
 	case e.Rev == "":
 		return fmt.Errorf("rev %.80q is not a TID", f.rev)
 	case e.Kind == KindSync:
-		return f.fillBlocks(e, MaxSyncBlocks)
+		return f.fillBlocks(e, maxSyncBlocks)
 	default:
 		return f.fillCommit(e)
 	}
@@ -263,8 +266,8 @@ func (f *fields) fillCommit(e *Event) (err error) {
 	switch {
 	case f.commit == nil:
 		return errors.New("it has no commit field")
-	case f.opCount > MaxOps:
-		return fmt.Errorf("it has %d ops, and the limit is %d", f.opCount, MaxOps)
+	case f.opCount > maxOps:
+		return fmt.Errorf("it has %d ops, and the limit is %d", f.opCount, maxOps)
 	}
 	e.TooBig = f.tooBig
 	if e.Commit, err = mst.CIDFromBytes(f.commit); err != nil {
@@ -279,7 +282,7 @@ func (f *fields) fillCommit(e *Event) (err error) {
 			return fmt.Errorf("op %d: %w", i+1, err)
 		}
 	}
-	return f.fillBlocks(e, MaxCommitBlocks)
+	return f.fillBlocks(e, maxCommitBlocks)
 }
 
 func readOp(c *cbor.Cursor, op *Op) (err error) {

@@ -7,18 +7,18 @@ import (
 	"github.com/starmirror/starmirror/mst"
 )
 
-// The protocol's limits.
+// The protocol's limits. They are not exported, because the protocol may raise them.
 const (
-	MaxFrameSize    = 5 << 20   // bytes in a frame
-	MaxCommitBlocks = 2_000_000 // bytes in the blocks of a #commit
-	MaxSyncBlocks   = 10_000    // bytes in the blocks of a #sync
-	MaxOps          = 200       // ops in a #commit
+	maxFrameSize    = 5 << 20   // bytes in a frame
+	maxCommitBlocks = 2_000_000 // bytes in the blocks of a #commit
+	maxSyncBlocks   = 10_000    // bytes in the blocks of a #sync
+	maxOps          = 200       // ops in a #commit
 )
 
 // A Kind is the type of an event.
 type Kind uint8
 
-// The kinds of event.
+// The kinds of event. More may be added as the protocol grows.
 const (
 	KindUnknown   Kind = iota // a well-formed frame of another op or type
 	KindCommit                // #commit
@@ -26,7 +26,7 @@ const (
 	KindIdentity              // #identity
 	KindAccount               // #account
 	KindInfo                  // #info
-	KindMalformed             // a frame that is not CBOR of the right shape, or is over MaxFrameSize
+	KindMalformed             // a frame that is not CBOR of the right shape, or is too large
 )
 
 // String returns the kind's name in lower case, such as "commit".

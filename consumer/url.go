@@ -2,18 +2,17 @@ package consumer
 
 import (
 	"fmt"
-	"net/netip"
 	"net/url"
 	"strconv"
 	"strings"
+
+	"github.com/starmirror/starmirror/internal/upstream/origin"
 )
 
 const subscribePath = "/xrpc/com.atproto.sync.subscribeRepos"
 
-// NormalizeURL returns the one spelling of a server's address, such as "wss://relay.example",
-// under which its cursor can be kept. It accepts http, https, ws and wss URLs, with or without
-// the subscription's path, and bare hosts, which mean wss unless they are loopback.
-func NormalizeURL(raw string) (string, error) {
+// normalizeURL turns any form of Config.URL into one such as "wss://relay.example".
+func normalizeURL(raw string) (string, error) {
 	s := strings.TrimSpace(raw)
 	if !strings.Contains(s, "://") {
 		s = "//" + s
@@ -28,7 +27,7 @@ func NormalizeURL(raw string) (string, error) {
 	host := strings.ToLower(u.Host)
 	scheme, defaultPort := "wss", ":443"
 	switch {
-	case u.Scheme == "ws", u.Scheme == "http", u.Scheme == "" && isLoopback(u.Hostname()):
+	case u.Scheme == "ws", u.Scheme == "http", u.Scheme == "" && origin.Loopback(u.Hostname()):
 		scheme, defaultPort = "ws", ":80"
 	case u.Scheme != "wss" && u.Scheme != "https" && u.Scheme != "":
 		return "", fmt.Errorf("%q must start with wss, ws, https or http", raw)
@@ -42,11 +41,6 @@ func NormalizeURL(raw string) (string, error) {
 		Path:   strings.TrimRight(strings.TrimSuffix(strings.TrimRight(u.Path, "/"), subscribePath), "/"),
 	}
 	return normal.String(), nil
-}
-
-func isLoopback(host string) bool {
-	addr, err := netip.ParseAddr(host)
-	return strings.EqualFold(host, "localhost") || err == nil && addr.IsLoopback()
 }
 
 func subscribeURL(base string, cursor int64) string {
