@@ -23,3 +23,13 @@ func TestEveryEndlessListingIsCutOff(t *testing.T) {
 		}
 	}
 }
+
+func TestARepeatedCursorCompletesAListingOnlyOnAnEmptyPage(t *testing.T) {
+	for rows, complete := range map[int]bool{0: true, 100: false} {
+		var w walk
+		w.advance(100, "row 1", "cursor", maxHosts)
+		if w.advance(rows, "row 2", "cursor", maxHosts); !w.Done || w.Complete != complete {
+			t.Errorf("with %d rows: %+v", rows, w)
+		}
+	}
+}

@@ -105,6 +105,9 @@ func New(cfg Config) (*Client, error) {
 	return c, nil
 }
 
+// UserAgent returns the header that every request carries.
+func (c *Client) UserAgent() string { return c.plainHeader.Get("User-Agent") }
+
 // Close closes the connections that are idle.
 func (c *Client) Close() {
 	c.open.CloseIdleConnections()

@@ -40,11 +40,14 @@ func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mir
 		raw = data
 		return doc.parse(data, did)
 	})
-	switch code := statusOf(err).Code; {
-	case code == http.StatusNotFound:
-		return fail(mirror.ErrUnknownDID)
-	case code == http.StatusGone:
+	// Only the directory has tombstones, which erase a repo. A parked domain sends any status.
+	switch code, web := statusOf(err).Code, strings.HasPrefix(did, "did:web:"); {
+	case code == http.StatusGone && !web:
 		return fail(mirror.ErrTombstoned)
+	case code == http.StatusNotFound || code == http.StatusGone:
+		return fail(mirror.ErrUnknownDID)
+	case web && noSuchName(err):
+		return fail(fmt.Errorf("%w: %w", mirror.ErrUnknownDID, err))
 	case err != nil:
 		return fail(err)
 	}

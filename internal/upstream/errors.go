@@ -4,14 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"unicode"
 
 	"github.com/starmirror/starmirror/mirror"
 )
 
-// A StatusError is a reply other than 200 that says nothing final about an account.
-type StatusError struct {
+// A statusError is a reply other than 200 that says nothing final about an account.
+type statusError struct {
 	Code    int
 	Name    string // of the XRPC error; empty if the body was not one
 	Message string
@@ -19,7 +20,7 @@ type StatusError struct {
 	redirected bool // it came from another host than the one asked
 }
 
-func (e *StatusError) Error() string {
+func (e *statusError) Error() string {
 	text := fmt.Sprintf("HTTP %d", e.Code)
 	if e.Name == "" {
 		return strings.TrimSpace(text + " " + http.StatusText(e.Code))
@@ -27,17 +28,17 @@ func (e *StatusError) Error() string {
 	return strings.TrimSuffix(text+" "+e.Name+": "+e.Message, ": ")
 }
 
-// statusOf returns the StatusError in err, or a zero one.
-func statusOf(err error) StatusError {
-	if e, ok := errors.AsType[*StatusError](err); ok {
+// statusOf returns the statusError in err, or a zero one.
+func statusOf(err error) statusError {
+	if e, ok := errors.AsType[*statusError](err); ok {
 		return *e
 	}
-	return StatusError{}
+	return statusError{}
 }
 
 // refusal reports whether the reply is the host's own, considered answer.
 // Proxies and parked domains send any status code, so only an XRPC name counts.
-func (e *StatusError) refusal() bool {
+func (e *statusError) refusal() bool {
 	return e.Name != "" && e.Code >= 400 && e.Code < 500 && e.Code != http.StatusTooManyRequests
 }
 
@@ -61,6 +62,14 @@ func inactive(err error) error {
 		return &mirror.InactiveError{Status: "takendown"}
 	case "RepoSuspended":
 		return &mirror.InactiveError{Status: "suspended"}
+	}
+	return err
+}
+
+// unsupported adds mirror.ErrUnsupported to a 501, and to a reply with any of the other codes.
+func unsupported(err error, codes ...int) error {
+	if code := statusOf(err).Code; code == http.StatusNotImplemented || slices.Contains(codes, code) {
+		return fmt.Errorf("%w: %w", mirror.ErrUnsupported, err)
 	}
 	return err
 }

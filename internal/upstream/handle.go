@@ -127,7 +127,11 @@ func (c *Client) askDNS(ctx context.Context, handle string) (did string, err err
 	return did, nil
 }
 
+// noSuchName reports whether DNS denies the name that was asked for, and not that of a proxy on the way.
 func noSuchName(err error) bool {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "proxyconnect" {
+		return false
+	}
 	dns, ok := errors.AsType[*net.DNSError](err)
 	return ok && dns.IsNotFound
 }

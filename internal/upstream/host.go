@@ -20,6 +20,7 @@ const (
 	maxHosts = 16384
 
 	// maxWait is the longest that a call waits for its turn before it reports the host busy.
+	// A very low rate extends it.
 	maxWait = 3 * time.Second
 
 	// maxPause caps every pause. The reference PDS's limits reset within 5 minutes.
@@ -71,6 +72,7 @@ func (c *Client) ReadyAt(host string) time.Time {
 type hostTable struct {
 	limit   rate.Limit
 	burst   int
+	maxWait time.Duration
 	trusted map[string]bool
 
 	mu  sync.Mutex
@@ -79,9 +81,12 @@ type hostTable struct {
 
 func newHostTable(size int, perSecond float64, trusted map[string]bool) *hostTable {
 	// The burst is small, so that no single second sees much more than the rate.
-	t := &hostTable{limit: rate.Limit(perSecond), burst: max(1, int(perSecond/4)), trusted: trusted}
+	t := &hostTable{limit: rate.Limit(perSecond), burst: max(1, int(perSecond/4)), maxWait: maxWait, trusted: trusted}
 	if perSecond <= 0 {
 		t.limit = rate.Inf
+	} else {
+		// A job starts over when its host is busy, so its second request must be able to wait for the next turn.
+		t.maxWait = max(maxWait, time.Duration(min(1.5/perSecond, maxPause.Seconds())*float64(time.Second)))
 	}
 	t.lru, _ = simplelru.NewLRU[string, *host](size, nil) // fails only for a size below 1
 	return t
@@ -92,7 +97,7 @@ func (t *hostTable) get(base string) *host {
 	defer t.mu.Unlock()
 	h, ok := t.lru.Get(base)
 	if !ok {
-		h = &host{base: base, bucket: rate.NewLimiter(t.limit, t.burst), maxBackoff: maxPause}
+		h = &host{base: base, bucket: rate.NewLimiter(t.limit, t.burst), maxWait: t.maxWait, maxBackoff: maxPause}
 		if t.trusted[base] {
 			h.maxBackoff = maxTrustedBackoff
 		}
@@ -117,6 +122,7 @@ func (t *hostTable) all() []*host {
 type host struct {
 	base       string
 	bucket     *rate.Limiter
+	maxWait    time.Duration
 	maxBackoff time.Duration
 
 	requests, bytes atomic.Int64
@@ -134,7 +140,7 @@ type host struct {
 
 // await returns when a request may start, or at once if that is more than maxWait away.
 func (h *host) await(ctx context.Context) error {
-	deadline := time.Now().Add(maxWait)
+	deadline := time.Now().Add(h.maxWait)
 	for {
 		if until := h.paused(); until.After(deadline) {
 			return h.busy(until)

@@ -228,3 +228,15 @@ func TestCountlessHostsTakeBoundedMemory(t *testing.T) {
 		}
 	})
 }
+
+func TestAtAnyRateASecondRequestGetsItsTurn(t *testing.T) {
+	for _, perSecond := range []float64{8, 0.5, 0.25, 0.01} {
+		inNetwork(t, Config{HostRate: perSecond}, func(t *testing.T, n *network) {
+			n.serve("pds.test:443", reply(200, `{"cid":"`+someCID+`","rev":"`+someRev+`"}`))
+			_, _, lookErr := n.LatestCommit(t.Context(), pds, alice)
+			if _, err := n.download(pds, alice); lookErr != nil || err != nil {
+				t.Errorf("at %v a second: %v, and then %v", perSecond, lookErr, err)
+			}
+		})
+	}
+}

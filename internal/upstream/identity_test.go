@@ -1,8 +1,10 @@
 package upstream
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -70,6 +72,35 @@ func TestResolveKeepsFinalAnswersApartFromPassingOnes(t *testing.T) {
 				if err == nil || errors.Is(err, final) != errors.Is(c.want, final) {
 					t.Errorf("%s: %v", name, err)
 				}
+			}
+		})
+	}
+}
+
+func TestADIDWebWhoseDomainIsGoneIsUnknownAndNoTombstone(t *testing.T) {
+	const web = "did:web:alice.test"
+	inNetwork(t, Config{}, func(t *testing.T, n *network) {
+		n.serve("alice.test:443", reply(410, "<html>this domain is for sale"))
+		if _, err := n.Resolve(t.Context(), web); !errors.Is(err, mirror.ErrUnknownDID) {
+			t.Errorf("410: %v", err)
+		}
+	})
+	for name, c := range map[string]struct {
+		did              string
+		denied           bool
+		proxied, unknown bool
+	}{
+		"no such domain":    {did: web, denied: true, unknown: true},
+		"DNS is down":       {did: web},
+		"no such proxy":     {did: web, denied: true, proxied: true},
+		"no such directory": {did: alice, denied: true},
+	} {
+		inNetwork(t, Config{PLC: plc, AllowPrivateHosts: c.proxied}, func(t *testing.T, n *network) {
+			n.dial = func(context.Context, *net.Dialer, string, string) (net.Conn, error) {
+				return nil, &net.OpError{Op: "dial", Err: &net.DNSError{IsNotFound: c.denied}}
+			}
+			if _, err := n.Resolve(t.Context(), c.did); err == nil || errors.Is(err, mirror.ErrUnknownDID) != c.unknown {
+				t.Errorf("%s: %v", name, err)
 			}
 		})
 	}

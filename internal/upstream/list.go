@@ -33,15 +33,13 @@ const (
 // ListRepos returns one page of the accounts on host, without the rows that are invalid.
 func (c *Client) ListRepos(ctx context.Context, host, cursor string) ([]mirror.Listing, string, error) {
 	var repos []mirror.Listing
-	next, err := listPage(ctx, c, c.listing(host, "listRepos", cursor), "repos", cursor, func(row *repoRow) {
+	next, err := listPage(ctx, c, c.listing(host, "listRepos", cursor), "repos", func(row *repoRow) {
 		if syntax.DID(row.DID) {
 			repos = append(repos, row.listing())
 		}
 	})
-	if statusOf(err).Code == http.StatusNotImplemented {
-		return nil, "", fmt.Errorf("%w: %w", mirror.ErrUnsupported, err)
-	} else if err != nil {
-		return nil, "", err
+	if err != nil {
+		return nil, "", unsupported(err)
 	}
 	return repos, next, nil
 }
@@ -51,18 +49,14 @@ func (c *Client) ListHosts(ctx context.Context, relay, cursor string) ([]string,
 	var hosts []string
 	r := c.listing(relay, "listHosts", cursor)
 	r.optional = true
-	next, err := listPage(ctx, c, r, "hosts", cursor, func(row *struct{ Hostname, Status string }) {
+	next, err := listPage(ctx, c, r, "hosts", func(row *struct{ Hostname, Status string }) {
 		if base, err := origin.Parse(c.scheme(row.Hostname) + row.Hostname); err == nil && row.Status != "banned" {
 			hosts = append(hosts, base)
 		}
 	})
-	switch statusOf(err).Code {
-	// A PDS may want a login before it forwards an unknown method to its app view.
-	case http.StatusBadRequest, http.StatusUnauthorized, http.StatusNotFound, http.StatusNotImplemented:
-		return nil, "", fmt.Errorf("%w: %w", mirror.ErrUnsupported, err)
-	}
 	if err != nil {
-		return nil, "", err
+		// A PDS may want a login before it forwards an unknown method to its app view.
+		return nil, "", unsupported(err, http.StatusBadRequest, http.StatusUnauthorized, http.StatusNotFound)
 	}
 	return hosts, next, nil
 }
@@ -85,15 +79,12 @@ func (c *Client) listing(host, method, cursor string) request {
 	return request{base: host, target: target, header: c.listHeader, table: c.hosts, limit: maxPageBytes}
 }
 
-// listPage visits the well-formed rows under key, and returns the cursor that follows cursor.
-func listPage[Row any](ctx context.Context, c *Client, r request, key, cursor string, visit func(*Row)) (next string, err error) {
+// listPage visits the well-formed rows under key, and returns the page's cursor.
+func listPage[Row any](ctx context.Context, c *Client, r request, key string, visit func(*Row)) (next string, err error) {
 	err = c.fetch(ctx, r, func(data []byte) (err error) {
 		next, err = parsePage(data, key, visit)
 		return err
 	})
-	if next == cursor {
-		next = "" // or the same page would come for ever
-	}
 	return next, err
 }
 

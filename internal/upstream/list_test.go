@@ -37,16 +37,16 @@ func TestListReposKeepsTheValidRows(t *testing.T) {
 	}
 }
 
-func TestARepeatedCursorEndsTheListing(t *testing.T) {
+func TestARepeatedCursorIsNotPassedOffAsTheEnd(t *testing.T) {
 	inNetwork(t, Config{}, func(t *testing.T, n *network) {
 		n.serve("pds.test:443", func(w http.ResponseWriter, r *http.Request) {
 			fmt.Fprintf(w, `{"cursor":%q,"repos":[{"did":%q}],"hosts":[{"hostname":"a.test"}]}`, r.FormValue("cursor"), alice)
 		})
 		const cursor = "1::a&b=c +%"
-		if repos, next, err := n.ListRepos(t.Context(), pds, cursor); len(repos) != 1 || next != "" || err != nil {
+		if repos, next, err := n.ListRepos(t.Context(), pds, cursor); len(repos) != 1 || next != cursor || err != nil {
 			t.Errorf("%v, %q, %v", repos, next, err)
 		}
-		if hosts, next, err := n.ListHosts(t.Context(), pds, cursor); len(hosts) != 1 || next != "" || err != nil {
+		if hosts, next, err := n.ListHosts(t.Context(), pds, cursor); len(hosts) != 1 || next != cursor || err != nil {
 			t.Errorf("%v, %q, %v", hosts, next, err)
 		}
 	})

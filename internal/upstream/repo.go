@@ -72,7 +72,7 @@ func (c *Client) RepoStatus(ctx context.Context, host, did string) (mirror.Listi
 	if gone, ok := errors.AsType[*mirror.InactiveError](inactive(err)); ok {
 		return mirror.Listing{DID: did, Status: gone.Status}, nil
 	} else if err != nil {
-		return mirror.Listing{}, err
+		return mirror.Listing{}, unsupported(err)
 	}
 	return row.listing(), nil
 }

@@ -239,3 +239,14 @@ func TestASmallReplyCannotTrickle(t *testing.T) {
 		}
 	})
 }
+
+func TestARelayWithoutGetRepoStatusSaysSo(t *testing.T) {
+	for code, want := range map[int]bool{501: true, 500: false, 404: false} {
+		inNetwork(t, Config{}, func(t *testing.T, n *network) {
+			n.serve("pds.test:443", reply(code, `{"error":"MethodNotImplemented"}`))
+			if _, err := n.RepoStatus(t.Context(), pds, alice); err == nil || errors.Is(err, mirror.ErrUnsupported) != want {
+				t.Errorf("%d: %v", code, err)
+			}
+		})
+	}
+}

@@ -33,7 +33,7 @@ type request struct {
 	optional bool // 404 and 410 are answers, not failures of the host
 }
 
-// get returns the body of a 200 reply. Other replies become a *StatusError or a *mirror.BusyError.
+// get returns the body of a 200 reply. Other replies become a *statusError or a *mirror.BusyError.
 func (c *Client) get(ctx context.Context, r request) (*body, error) {
 	asked, err := origin.Parse(r.base)
 	if err != nil {
@@ -128,7 +128,7 @@ func (c *Client) send(ctx context.Context, h *host, link string, header http.Hea
 // rejected returns the error for a reply that is neither 200 nor a redirect, and pauses the host if it asks for that.
 func (c *Client) rejected(r request, b *body, data []byte, redirected bool) error {
 	h, header := b.host, b.resp.Header
-	e := &StatusError{Code: b.resp.StatusCode, redirected: redirected}
+	e := &statusError{Code: b.resp.StatusCode, redirected: redirected}
 	var xrpc struct{ Error, Message string }
 	if json.Unmarshal(data, &xrpc) == nil {
 		e.Name, e.Message = printable(xrpc.Error), printable(xrpc.Message)

@@ -1,5 +1,3 @@
-// Package origin gives each server one spelling, scheme://host[:port], so that
-// settings, DID documents and listings can be compared as strings.
 package origin
 
 import (
@@ -38,20 +36,17 @@ func Parse(raw string) (string, error) {
 			return "", errors.New("has a port outside 1 to 65535")
 		}
 	}
-	return Of(u), nil
+	return spell(u), nil
 }
 
-// Of returns the origin of u: in lower case and without a default port.
-func Of(u *url.URL) string {
+// spell returns the origin of a checked URL: in lower case and without a default port.
+func spell(u *url.URL) string {
 	host, port := strings.ToLower(u.Hostname()), strings.TrimLeft(u.Port(), "0")
 	if strings.Contains(host, ":") {
 		host = "[" + host + "]"
 	}
-	if u.Port() == "" || u.Scheme == "https" && port == "443" || u.Scheme == "http" && port == "80" {
+	if port == "" || u.Scheme == "https" && port == "443" || u.Scheme == "http" && port == "80" {
 		return u.Scheme + "://" + host
-	}
-	if port == "" {
-		port = "0"
 	}
 	return u.Scheme + "://" + host + ":" + port
 }
