@@ -1,5 +1,3 @@
-// Package daemon puts the parts of a running mirror together. The commands run
-// and demo use it, and so do the tests that drive a whole daemon in process.
 package daemon
 
 import (
@@ -148,7 +146,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	tick := d.opts.Tick
 	d.Mirror, err = mirror.New(d.Store, mirror.Config{
 		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Hosts: d.upstream,
-		Stream: consumer.Config{UserAgent: "starmirror/" + d.opts.Version, MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100},
+		Stream: consumer.Config{UserAgent: d.upstream.UserAgent(), MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100},
 		All:    s.All, Repos: repos, Owns: owns,
 		Packs: archive.Packs(destination), ArchiveInterval: s.ArchiveInterval,
 		AuditInterval: s.AuditInterval, ReplayWindow: s.ReplayWindow, ResetCursor: s.ResetCursor,

@@ -5,12 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/internal/fetch"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -48,20 +47,10 @@ func (d *Daemon) pinHandle(ctx context.Context, handle string) (string, error) {
 	if did != "" || err != nil {
 		return did, err
 	}
-	for range 10 {
-		var busy *mirror.BusyError
-		if did, _, err = d.upstream.Lookup(ctx, handle); !errors.As(err, &busy) || time.Until(busy.Until) > 10*time.Second {
-			break
-		}
-		select {
-		case <-ctx.Done():
-			return "", ctx.Err()
-		case <-time.After(time.Until(busy.Until)):
-		}
-	}
+	account, err := (&fetch.Client{Upstream: d.upstream}).Lookup(ctx, handle)
 	if err != nil {
 		return "", fmt.Errorf("cannot find the account %s: %w", handle, err)
 	}
-	d.opts.Logger.Info("pinned a handle to its DID", zap.String("handle", handle), zap.String("did", did))
-	return did, pin.Save(d.Store, did)
+	d.opts.Logger.Info("pinned a handle to its DID", zap.String("handle", handle), zap.String("did", account.DID))
+	return account.DID, pin.Save(d.Store, account.DID)
 }

@@ -14,15 +14,15 @@ import (
 	"github.com/starmirror/starmirror/star"
 )
 
-// MaxWait is how long one request waits, in all, for a host that is busy.
-const MaxWait = 30 * time.Second
+// maxWait is how long one request waits, in all, for a host that is busy.
+const maxWait = 30 * time.Second
 
 // A Client asks PLC directories and hosts.
 type Client struct {
 	Upstream *upstream.Client
 	// MaxSize limits a repo, as in star.Options.
 	MaxSize int64
-	// Waiting is called before each wait for a busy host.
+	// Waiting, if set, is called before each wait for a busy host.
 	Waiting func(host string, pause time.Duration)
 
 	received atomic.Int64
@@ -91,7 +91,7 @@ func (c *Client) checkCommit(ctx context.Context, a Account, signed *commit.Comm
 }
 
 func (c *Client) patiently(ctx context.Context, try func() error) error {
-	deadline := time.Now().Add(MaxWait)
+	deadline := time.Now().Add(maxWait)
 	for {
 		err := try()
 		var busy *mirror.BusyError
@@ -102,7 +102,9 @@ func (c *Client) patiently(ctx context.Context, try func() error) error {
 		if pause > time.Until(deadline) {
 			return fmt.Errorf("%w: try again later", err)
 		}
-		c.Waiting(busy.Host, pause)
+		if c.Waiting != nil {
+			c.Waiting(busy.Host, pause)
+		}
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():

@@ -1,4 +1,3 @@
-// Package shard divides the DIDs among nodes.
 package shard
 
 import (

@@ -1,0 +1,2 @@
+// Package shard divides the DIDs among nodes.
+package shard
