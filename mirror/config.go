@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/starmirror/starmirror/consumer"
+	"github.com/starmirror/starmirror/internal/upstream/origin"
 	"github.com/starmirror/starmirror/mst"
 )
 
@@ -17,8 +19,10 @@ import (
 type Config struct {
 	// Relay is the base URL of a relay or PDS, as http(s)://host[:port].
 	Relay string
-	// Stream tunes the subscription. The mirror sets its URL, Cursor, Wants and callbacks.
-	Stream    consumer.Config
+	// Stream tunes the subscription. The mirror sets its URL, Cursor, Wants, Logger and callbacks.
+	Stream consumer.Config
+	// Directory and Hosts make all other requests. Strangers choose the addresses,
+	// so they must refuse private ones, and bound each reply.
 	Directory Directory
 	Hosts     Hosts
 	// Source is the base URL of another mirror to try first for new repos.
@@ -47,13 +51,14 @@ type Config struct {
 	MaxRepoSize int64
 	// Downloads is how many backfill downloads run at once. The default is 16.
 	Downloads int
-	// TempDir takes what large downloads spill.
+	// TempDir takes what large downloads spill. The default is the system's.
 	TempDir string
 	// DiskLow pauses downloads while it returns true.
 	DiskLow func() bool
 
 	// Tick is the unit of all the mirror's waits. The default is a second; tests shorten it.
-	Tick   time.Duration
+	Tick time.Duration
+	// Logger may be nil.
 	Logger *zap.Logger
 }
 
@@ -65,9 +70,21 @@ type Packs interface {
 	Commit(ctx context.Context, did string) (mst.CID, error)
 }
 
-func (c *Config) complete() error {
+func (c *Config) complete() (err error) {
 	if c.Relay == "" || c.Directory == nil || c.Hosts == nil {
 		return errors.New("mirror: Relay, Directory and Hosts are required")
+	}
+	if min(c.ArchiveInterval, c.AuditInterval, c.ReplayWindow, c.Tick) < 0 || c.MaxRepoSize < 0 || c.Downloads < 0 {
+		return errors.New("mirror: no interval, size or count may be negative")
+	}
+	// The cursor is kept under the relay's URL, and hosts are compared as strings.
+	if c.Relay, err = origin.Parse(c.Relay); err != nil {
+		return fmt.Errorf("mirror: Relay %w", err)
+	}
+	if c.Source != "" {
+		if c.Source, err = origin.Parse(c.Source); err != nil {
+			return fmt.Errorf("mirror: Source %w", err)
+		}
 	}
 	c.ReplayWindow = cmp.Or(c.ReplayWindow, 24*time.Hour)
 	c.MaxRepoSize = min(cmp.Or(c.MaxRepoSize, 4<<30), 1<<56) // multiples of it must not overflow

@@ -11,6 +11,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/store"
@@ -92,6 +94,30 @@ func TestLostEventsStartAReconciliation(t *testing.T) {
 			r.awaitEqual(withdrawn)
 		})
 	}
+}
+
+func TestAQuietServerThatRepeatsOutdatedCursorCausesOneReconciliation(t *testing.T) {
+	r := newRig(t, simnet.Config{Relay: simnet.RelayConfig{CursorNotices: true}})
+	a := r.account(5)
+	r.start()
+	a.WriteRandom(1).Emit()
+	r.awaitIdle()
+	r.stop()
+	r.relay.Trim(a.WriteRandom(1).Emit())
+	core, logs := observer.New(zap.InfoLevel)
+	r.cfg.Logger, r.cfg.Stream.StallTimeout = zap.New(core), 10*tick
+	losses := func() int { return logs.FilterMessage("a reconciliation is due").Len() }
+	r.start()
+	r.await("four notices", func() bool { return r.m.Stats().Events["info"] >= 4 })
+	if r.awaitEqual(a); losses() != 1 {
+		t.Errorf("%d reconciliations were due, want 1", losses())
+	}
+	// After an outage the notice may be news.
+	r.relay.Down()
+	r.await("a failed dial", func() bool { return strings.Contains(r.m.Stats().StreamError, "cannot connect") })
+	r.relay.Trim(a.WriteRandom(1).Emit())
+	r.relay.Up()
+	r.awaitEqual(a)
 }
 
 func TestARelayThatStartsOverIsReportedAndKeepsItsCursor(t *testing.T) {

@@ -24,7 +24,7 @@ const (
 	Corrupt  = "corrupt"  // our records do not hash to our root
 )
 
-func divergenceKinds() [6]string { return [...]string{Gap, Invalid, Stale, Fork, Rollback, Corrupt} }
+var divergenceKinds = [...]string{Gap, Invalid, Stale, Fork, Rollback, Corrupt}
 
 const maxLoggedPaths = 100
 
@@ -49,8 +49,7 @@ func (w *worker) diverged(h *store.Head, kind, detail string, remote store.State
 	}
 	h.Open = append(open, w.batch.Log(d))
 	w.batch.Save(h)
-	kinds := divergenceKinds()
-	w.counts.divergences[slices.Index(kinds[:], kind)].Add(1)
+	w.counts.divergences[slices.Index(divergenceKinds[:], kind)].Add(1)
 	w.log.Info("divergence", zap.String("did", h.DID), zap.String("kind", kind), zap.String("detail", d.Detail))
 	return nil
 }

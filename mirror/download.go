@@ -53,15 +53,7 @@ func (j *job) fetch(ctx context.Context, theirs *latest) (seeded bool, err error
 		j.log.Debug("the source mirror cannot supply a repo", zap.String("did", j.did), zap.Error(err))
 	}
 
-	err = j.download(ctx, j.head.Host, theirs)
-	if invalid := new(invalidError); errors.As(err, invalid) {
-		err = errors.Join(err, j.change(func(w *worker, h *store.Head) error {
-			h.Invalid = shorten(invalid.Error())
-			w.batch.Save(h)
-			return w.diverged(h, Invalid, "the download is invalid: "+h.Invalid, invalid.state)
-		}))
-	}
-	return false, err
+	return false, j.downloadOwn(ctx, theirs)
 }
 
 // download loads the repo from its host or the source mirror, and installs it.

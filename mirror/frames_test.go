@@ -2,10 +2,12 @@ package mirror_test
 
 import (
 	"encoding/binary"
+	"fmt"
 	"testing"
 
 	"github.com/starmirror/starmirror/consumer"
 	"github.com/starmirror/starmirror/internal/simnet"
+	"github.com/starmirror/starmirror/mirror"
 )
 
 func TestOddFramesAreCountedApartAndCostNoRedial(t *testing.T) {
@@ -30,5 +32,18 @@ func TestOddFramesAreCountedApartAndCostNoRedial(t *testing.T) {
 	events := r.m.Stats().Events
 	if events[consumer.KindUnknown.String()] != 2 || events[consumer.KindMalformed.String()] != 1 || len(r.relay.Cursors()) != dials {
 		t.Errorf("counted %v, and dialled with %v", events, r.relay.Cursors())
+	}
+}
+
+func TestAFrameOverTheLimitHasItsRepoRepaired(t *testing.T) {
+	// The second is also larger than the workers' queue.
+	for _, size := range []int{6 << 20, 17 << 20} {
+		t.Run(fmt.Sprint(size), func(t *testing.T) {
+			r, a := synced(t, 5)
+			written := a.WriteRandom(1)
+			r.net.RawEvent(func(seq int64) []byte { return append(written.Frames(seq)[0], make([]byte, size)...) }).Emit()
+			r.awaitEqual(a)
+			r.wantRepaired(a, mirror.Invalid)
+		})
 	}
 }

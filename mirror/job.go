@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -39,9 +37,6 @@ func (notYet) Error() string { return "not yet" }
 type storeError struct{ error }
 
 func (e storeError) Unwrap() error { return e.error }
-
-// forgetAttempts is how often a DID from the stream may fail to exist before its head is dropped.
-const forgetAttempts = 10
 
 // runJob returns when its lane may start another. Its errors are the store's.
 func (m *Mirror) runJob(ctx context.Context, did string, q store.Queue) (notBefore time.Time, err error) {
@@ -147,66 +142,6 @@ func (j *job) work(ctx context.Context) error {
 		}
 	}
 	j.need = 0
-	return nil
-}
-
-// finish stores what is left of the job, and when to go on with it.
-func (j *job) finish(w *worker, h *store.Head, result error, took time.Duration) error {
-	delete(w.running, j.did)
-	now, state := time.Now(), &h.Job
-	state.Need = uint64(j.need)
-	var busy *BusyError
-	var wait notYet
-	switch {
-	case result == nil || errors.Is(result, ErrTombstoned):
-		hints := store.Job{Rev: state.Rev, Commit: state.Commit}
-		if *state = (store.Job{}); j.run.again != 0 {
-			*state = hints
-		}
-	case errors.Is(result, errMoved):
-		state.Queue.Lane = w.hostLane(w.serverFor(h, j.need))
-		if errors.Is(result, errMigrated) {
-			// A DID document can name another host each time it is read.
-			state.Due = now.Add(w.backoff(state.Attempts))
-			state.Attempts++
-		}
-	case errors.As(result, &wait):
-		state.Due = wait.until
-	case errors.As(result, &busy):
-		state.Due, state.Error = later(busy.Until, now.Add(w.cfg.Tick/10)), busy.Error()
-	case errors.Is(result, errDiskLow):
-		state.Due, state.Error = now.Add(w.ticks(5)), result.Error()
-	case errors.Is(result, ErrUnknownDID) && h.Slot == 0 && !h.Followed() && h.Status() == "" &&
-		(h.Repeats == 0 || state.Attempts >= forgetAttempts):
-		// Anyone can list or announce DIDs that don't exist.
-		w.dropParked(h)
-		return w.batch.Forget(h)
-	default:
-		state.Attempts++
-		state.Need |= uint64(needIdentity)
-		state.Queue.Lane, state.Error = w.identityLane(j.did), shorten(result.Error())
-		// A costly failure rests for longer, so that one repo cannot keep a download going.
-		state.Due = now.Add(max(w.backoff(state.Attempts), min(took*time.Duration(state.Attempts), w.backoff(maxDoublings))))
-		w.counts.failedJobs.Add(1)
-		level := zap.DebugLevel
-		if h.Followed() {
-			level = zap.WarnLevel
-		}
-		w.log.Log(level, "cannot update a repo", zap.String("did", j.did), zap.Error(result), zap.Time("retry", state.Due))
-	}
-	if p := w.parked[j.did]; p != nil && p.waits == waitKey && state.Due.Sub(now) > w.ticks(maxKeyWaitTicks) {
-		w.dropParked(h)
-		state.Need |= uint64(needLook | needRepair)
-	}
-	if state.Need != 0 {
-		state.Queue.Urgent = j.run.urgent
-	}
-	if j.run.again != 0 {
-		w.request(h, j.run.again, j.run.urgent)
-	}
-	if h.Known {
-		w.save(h)
-	}
 	return nil
 }
 

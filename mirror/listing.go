@@ -56,7 +56,8 @@ func (w *walk) advance(rows int, first, next string, maxRows int64) {
 	if rows == 0 || first == w.MarkRow {
 		w.Barren++
 	}
-	w.Complete = next == ""
+	// Some servers end with an empty page that keeps the cursor. With rows, that is a fault.
+	w.Complete = next == "" || next == w.Cursor && rows == 0
 	w.Done = w.Complete || next == w.Cursor || next == w.MarkCursor || w.Barren > maxBarrenPages || w.Rows >= maxRows ||
 		w.Pages > thinPages+w.Rows/minRowsPerPage
 	if w.Cursor = next; w.Pages&(w.Pages-1) == 0 {
@@ -186,7 +187,7 @@ func (r *reconciler) retry(ctx context.Context, current round, host string, w *w
 		if err == nil || errors.Is(err, ErrUnsupported) {
 			return err
 		}
-		wait := min(r.backoff(n), r.ticks(300))
+		wait := min(backoff(r.cfg.Tick, n), r.ticks(300))
 		if busy := new(BusyError); errors.As(err, &busy) {
 			wait = max(wait, min(time.Until(busy.Until), r.ticks(300)))
 		}

@@ -131,7 +131,7 @@ func (c *copyOf) close() error {
 
 // install makes the copy the repo's state.
 func (w *worker) install(h *store.Head, c *copyOf) error {
-	first := h.Slot == 0 || h.Corrupt
+	first := lacksCopy(h)
 	w.batch.Install(h, c.records, &c.commit, c.signer)
 	h.Invalid = ""
 	if w.markChanged(h); first {

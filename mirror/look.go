@@ -42,11 +42,12 @@ func (j *job) absorb(*worker, *store.Head) error {
 	return nil
 }
 
+// look asks the host for its commit, and downloads the repo if that calls for it.
 func (j *job) look(ctx context.Context) error {
 	if err := j.change(j.absorb); err != nil {
 		return err
 	}
-	if j.lacksCopy() && !withheld(&j.head) {
+	if lacksCopy(&j.head) && !withheld(&j.head) {
 		if seeded, err := j.fetch(ctx, nil); !seeded {
 			return err
 		}
@@ -54,46 +55,76 @@ func (j *job) look(ctx context.Context) error {
 	before := j.head
 	theirs, err := j.askLatest(ctx)
 	if err != nil {
-		if j.need&(needRepair|needDownload) == 0 || !isFault(err) || withheld(&before) {
-			return err
+		if downloadsUnanswered(&before, j.need, err) {
+			_, err = j.fetch(ctx, nil)
 		}
-		_, err := j.fetch(ctx, nil) // a host may export repos and answer nothing else
 		return err
 	}
+	next, err := j.hear(ctx, &before, theirs)
+	if err == nil && next == stepAwait {
+		err = j.awaitStream(theirs)
+	}
+	if err == nil && (next == stepAwait || next == stepDownload) {
+		_, err = j.fetch(ctx, &theirs)
+	}
+	return err
+}
+
+// hear stores what the host's answer shows: that the account is active, and perhaps that a repair is over.
+func (j *job) hear(ctx context.Context, before *store.Head, theirs latest) (next step, err error) {
 	if before.HostStatus != "" {
 		if err := j.confirmHost(ctx, before.Host); err != nil {
-			return err
+			return next, err
 		}
 	}
-	inStep := false
 	err = j.change(func(w *worker, h *store.Head) error {
 		if err := w.confirmActive(h); err != nil {
 			return err
 		}
-		inStep = !h.Corrupt && j.need&needDownload == 0 && agrees(&before, h, theirs, j.need&needRepair == 0)
-		if !inStep || j.run.again&needRepair != 0 {
+		if h.RelayStatus != "" && !j.askedRelay {
+			j.need |= needRelay
+		}
+		if next = judgeLatest(before, h, theirs, j.need); next != stepAgree || j.run.again&needRepair != 0 {
 			return nil
 		}
 		h.Invalid = ""
 		return w.repaired(h, changes{})
 	})
-	if err != nil {
-		return err
-	}
-	if j.head.RelayStatus != "" && !j.askedRelay {
-		j.need |= needRelay
-	}
-	if inStep || withheld(&j.head) {
-		return nil
-	}
-	if err := j.awaitStream(&before, theirs); err != nil {
-		return err
-	}
-	_, err = j.fetch(ctx, &theirs)
-	return err
+	return next, err
 }
 
-func (j *job) lacksCopy() bool { return j.head.Slot == 0 || j.head.Corrupt }
+// A step is what follows from a host's word on its newest commit.
+type step uint8
+
+const (
+	stepAgree    step = iota // our copy is the host's
+	stepWithheld             // it is not, but the account is withdrawn
+	stepAwait                // the stream may yet bring the host's commit
+	stepDownload
+)
+
+// judgeLatest decides on a host's answer, given our head before the question and after it.
+func judgeLatest(before, after *store.Head, theirs latest, need needs) step {
+	switch {
+	case !lacksCopy(after) && need&needDownload == 0 && agrees(before, after, theirs, need&needRepair == 0):
+		return stepAgree
+	case withheld(after):
+		return stepWithheld
+	case lacksCopy(after) || need&(needRepair|needDownload) != 0:
+		return stepDownload
+	case theirs.rev <= before.Rev || theirs.cid == after.Job.Commit:
+		return stepDownload // no event will bring an older commit, or one that a #sync has announced
+	}
+	return stepAwait
+}
+
+// downloadsUnanswered reports whether to download although the host has not named
+// its commit. A host may export repos and answer nothing else.
+func downloadsUnanswered(h *store.Head, need needs, failure error) bool {
+	return need&(needRepair|needDownload) != 0 && isFault(failure) && !withheld(h)
+}
+
+func lacksCopy(h *store.Head) bool { return h.Slot == 0 || h.Corrupt }
 
 // isFault tells a failed request from an answer and from a pause.
 func isFault(err error) bool {
@@ -112,12 +143,9 @@ func (j *job) askLatest(ctx context.Context) (theirs latest, err error) {
 	return theirs, err
 }
 
-// agrees reports whether the host's answer needs no download, given our head
-// before the question and after it.
+// agrees reports whether a sound copy is as good as the host's.
 func agrees(before, after *store.Head, theirs latest, lenient bool) bool {
 	switch {
-	case after.Slot == 0:
-		return false
 	case theirs.cid == before.CommitCID() || theirs.cid == after.CommitCID():
 		return true
 	case before.Rev < theirs.rev && theirs.rev < after.Rev:
@@ -129,18 +157,10 @@ func agrees(before, after *store.Head, theirs latest, lenient bool) bool {
 }
 
 // awaitStream puts the job off while the host's newer commit may still be on its way.
-func (j *job) awaitStream(before *store.Head, theirs latest) error {
-	waiting := j.head.Job
-	if j.lacksCopy() || j.need&(needRepair|needDownload) != 0 || theirs.rev <= before.Rev || theirs.cid == waiting.Commit {
-		return nil
-	}
-	now := time.Now()
-	grace := j.ticks(5)
-	if j.need&patient != 0 {
-		grace = min(max(j.cfg.AuditInterval/4, grace), j.ticks(60))
-	}
-	if waiting.Behind.IsZero() {
-		waiting.Behind = now
+func (j *job) awaitStream(theirs latest) error {
+	now, behind := time.Now(), j.head.Job.Behind
+	if behind.IsZero() {
+		behind = now
 		err := j.change(func(w *worker, h *store.Head) error {
 			h.Job.Behind, h.Job.Rev = now, theirs.rev
 			w.batch.Save(h)
@@ -150,12 +170,25 @@ func (j *job) awaitStream(before *store.Head, theirs latest) error {
 			return err
 		}
 	}
-	short := waiting.Behind.Add(grace).Sub(j.stream.position().Tip)
-	if short <= 0 || now.Sub(waiting.Behind) > max(j.cfg.ReplayWindow, grace) {
-		return nil
+	if wait := streamWait(&j.cfg, j.need, behind, j.stream.position().Tip, now); wait > 0 {
+		return notYet{now.Add(wait)}
+	}
+	return nil
+}
+
+// streamWait returns how much longer to wait for a commit that the host had at the
+// time behind, when the stream has been seen up to tip. With 0, it is not coming.
+func streamWait(cfg *Config, need needs, behind, tip, now time.Time) time.Duration {
+	grace := 5 * cfg.Tick
+	if need&patient != 0 {
+		grace = min(max(cfg.AuditInterval/4, grace), 60*cfg.Tick)
+	}
+	short, waited := behind.Add(grace).Sub(tip), now.Sub(behind)
+	if short <= 0 || waited > max(cfg.ReplayWindow, grace) {
+		return 0
 	}
 	// While the stream is far behind or down, ask ever less often.
-	return notYet{now.Add(max(min(short, grace)+j.cfg.Tick, now.Sub(waiting.Behind)/4))}
+	return max(min(short, grace)+cfg.Tick, waited/4)
 }
 
 // confirmActive stores the host's word that the account is active.

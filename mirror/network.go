@@ -21,24 +21,28 @@ type Identity struct {
 // A Directory resolves DIDs. It keeps no cache, so every answer is fresh.
 // It fails with ErrUnknownDID, ErrTombstoned, a *BusyError or an error that may pass.
 type Directory interface {
+	// Resolve fetches a DID's document.
 	Resolve(ctx context.Context, did string) (Identity, error)
 }
 
 // Hosts makes requests to PDSes, relays and other mirrors, each named by its base URL.
 // Calls wait briefly for the host's rate limit, and fail with a *BusyError when the
 // wait would be long. Every call ends by itself, however the host behaves.
+// A method that the host lacks may fail with ErrUnsupported.
 type Hosts interface {
 	// GetRepo returns the body of an export, in any format that star.Open reads.
 	// Like LatestCommit, it fails with an *InactiveError if the host withholds the repo.
 	GetRepo(ctx context.Context, host, did string) (io.ReadCloser, error)
+	// LatestCommit returns the CID and the rev, a valid TID, that the host gives for its newest commit.
 	LatestCommit(ctx context.Context, host, did string) (cid mst.CID, rev string, err error)
 	// RepoStatus reports an account that the host does not know as inactive and "deleted".
 	RepoStatus(ctx context.Context, host, did string) (Listing, error)
-	// ListRepos returns one page. An empty next cursor ends the listing.
+	// ListRepos returns one page. An empty next cursor ends the listing. Cursors are
+	// passed on as the host gave them: the mirror itself notices one that repeats.
 	ListRepos(ctx context.Context, host, cursor string) (repos []Listing, next string, err error)
-	// ListHosts returns one page of base URLs, or ErrUnsupported.
+	// ListHosts returns one page of base URLs, spelled like Identity.Host.
 	ListHosts(ctx context.Context, relay, cursor string) (hosts []string, next string, err error)
-	// ReadyAt returns when a request to host could start without waiting.
+	// ReadyAt returns when a request to host could start without waiting. It must not block.
 	ReadyAt(host string) time.Time
 }
 

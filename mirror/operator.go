@@ -135,12 +135,13 @@ func (m *Mirror) setBlock(did, word string) error {
 	})
 }
 
-// Resync queues a new download of a repo, ahead of the backfill.
+// Resync queues a new download of a repo, ahead of the backfill, even one that was refused before.
 func (m *Mirror) Resync(did string) error {
 	return m.command(did, func(w *worker, h *store.Head) error {
 		if !h.Known || !w.wants(h) {
 			return ErrNotMirrored
 		}
+		w.refusals.Remove(did)
 		w.request(h, needIdentity|needLook|needRelay|needDownload, urgent)
 		return nil
 	})

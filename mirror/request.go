@@ -112,11 +112,11 @@ func (w *worker) save(h *store.Head) {
 }
 
 // backoff returns the wait after n failures or repeats.
-func (m *Mirror) backoff(n int) time.Duration {
+func backoff(tick time.Duration, n int) time.Duration {
 	if n <= 0 {
 		return 0
 	}
-	return m.cfg.Tick << min(n-1, maxDoublings)
+	return tick << min(n-1, maxDoublings)
 }
 
 // repeats returns how many of the repo's recent jobs still count against it.
@@ -124,13 +124,13 @@ func (m *Mirror) repeats(h *store.Head, now time.Time) int {
 	if h.Repeats == 0 {
 		return 0
 	}
-	quiet := max(now.Sub(h.LastTurn)-m.backoff(h.Repeats), 0)
+	quiet := max(now.Sub(h.LastTurn)-backoff(m.cfg.Tick, h.Repeats), 0)
 	return max(h.Repeats-int(quiet/m.ticks(forgiveTicks)), 0)
 }
 
 // nextTurn returns when an event may next cause a job for the repo.
 func (m *Mirror) nextTurn(h *store.Head, now time.Time) time.Time {
-	return later(now, h.LastTurn.Add(m.backoff(m.repeats(h, now))))
+	return later(now, h.LastTurn.Add(backoff(m.cfg.Tick, m.repeats(h, now))))
 }
 
 func (m *Mirror) takeTurn(h *store.Head, now time.Time) {

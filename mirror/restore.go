@@ -144,7 +144,7 @@ func (s *stream) rewind(ctx context.Context, to store.Cursor) error {
 		if read.Relay == "" || to.Tip.Before(s.read.Tip) {
 			s.read.Tip = to.Tip
 		}
-		s.read.Relay, s.nextTip, s.lags, s.lastHeard = to.Relay, time.Time{}, nil, now
+		s.read.Relay, s.nextTip, s.lags, s.lastHeard, s.outdated = to.Relay, time.Time{}, nil, now, false
 		s.mu.Unlock()
 		if err := s.save(); err != nil {
 			return err

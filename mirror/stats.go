@@ -25,7 +25,7 @@ const (
 type counts struct {
 	events      [consumer.KindMalformed + 1]atomic.Int64
 	commits     [outcomes]atomic.Int64
-	divergences [6]atomic.Int64
+	divergences [len(divergenceKinds)]atomic.Int64
 
 	lookups, looks, downloads, failedJobs atomic.Int64
 	loadedBytes, loadedRecords            atomic.Int64
@@ -94,6 +94,7 @@ type Stats struct {
 	TimeLeft time.Duration
 	DiskLow  bool
 	// Restoring says that copies from a backup or a bucket are not all confirmed yet.
+	// That can outlast Mirror.Restoring, which ends with the replay.
 	Restoring bool
 
 	Reconciliations int64 // finished
@@ -103,7 +104,7 @@ type Stats struct {
 	ReposListed        int64
 }
 
-// Stats is cheap, and never waits for the disk or the network.
+// Stats returns the state of the mirror. It is cheap, and never waits for the network.
 func (m *Mirror) Stats() Stats {
 	c := &m.counts
 	s := Stats{
@@ -122,7 +123,7 @@ func (m *Mirror) Stats() Stats {
 	for i, name := range [outcomes]string{"applied", "forwarded", "ignored", "deferred", "refused", "skipped"} {
 		s.Commits[name] = c.commits[i].Load()
 	}
-	for i, kind := range divergenceKinds() {
+	for i, kind := range divergenceKinds {
 		s.Divergences[kind] = c.divergences[i].Load()
 	}
 	all, followed := m.store.Totals()

@@ -37,6 +37,8 @@ type stream struct {
 	lastLag   time.Duration
 	lastHeard time.Time
 	opening   bool // no event has come on this connection
+	// outdated says that the relay called the cursor too old, and has been reachable and quiet ever since.
+	outdated bool
 	// nextTip becomes the tip when the events up to nextTipAfter are applied.
 	nextTip      time.Time
 	nextTipAfter uint64
@@ -123,21 +125,20 @@ func (s *stream) connected() {
 
 func (s *stream) failed(err error) {
 	text := err.Error()
-	var refusal *consumer.StreamError
-	if errors.As(err, &refusal) && refusal.Name == "FutureCursor" {
+	if frame, ok := errors.AsType[*consumer.StreamError](err); ok && frame.Name == "FutureCursor" {
 		text = "the relay's numbers are below our cursor; if it started them again, run once with --reset-cursor"
 		s.log.Error(text)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.lastError = text
+	s.lastError, s.outdated = text, s.outdated && errors.Is(err, consumer.ErrStalled)
 }
 
 // dispatch hands an event to its worker, and blocks while the queues are full.
 func (s *stream) dispatch(ctx context.Context, ev *consumer.Event) error {
 	s.counts.events[ev.Kind].Add(1)
 	if ev.Kind == consumer.KindInfo && ev.Name == "OutdatedCursor" {
-		return s.lostEvents("the relay no longer has the events after our cursor")
+		return s.outdatedCursor()
 	}
 	it := item{Event: ev}
 	wanted := s.concerns(ev)
@@ -162,7 +163,7 @@ func (s *stream) dispatch(ctx context.Context, ev *consumer.Event) error {
 	}
 	fell := s.opening && ev.Seq != 0 && ev.Seq < s.read.Seq
 	if ev.Seq != 0 {
-		s.read.Seq, s.opening, s.lastError = ev.Seq, false, ""
+		s.read.Seq, s.opening, s.outdated, s.lastError = ev.Seq, false, false, ""
 	}
 	if s.lastHeard = now; !ev.Time.IsZero() {
 		if len(s.lags) < lagSamples {
@@ -181,9 +182,22 @@ func (s *stream) dispatch(ctx context.Context, ev *consumer.Event) error {
 	return nil
 }
 
+// outdatedCursor acts on the notice once. A quiet PDS repeats it at every redial, until an event moves the cursor.
+func (s *stream) outdatedCursor() error {
+	s.mu.Lock()
+	repeat := s.outdated
+	s.outdated = true
+	s.mu.Unlock()
+	if repeat {
+		return nil
+	}
+	return s.lostEvents("the relay no longer has the events after our cursor")
+}
+
 // concerns is the filter before any hashing or reading.
 func (s *stream) concerns(ev *consumer.Event) bool {
-	if ev.DID == "" || ev.Kind < consumer.KindCommit || ev.Kind > consumer.KindAccount {
+	// A malformed frame has a DID if it was too large. It is refused like any commit over a limit.
+	if ev.DID == "" || ev.Kind == consumer.KindUnknown || ev.Kind == consumer.KindInfo {
 		return false
 	}
 	// A repo that is no longer followed may still have a pack to withdraw.

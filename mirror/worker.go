@@ -37,7 +37,12 @@ type item struct {
 	forward *forwardResult
 }
 
-func (it *item) cost() int64 { return int64(it.Size) + eventOverhead }
+func (it *item) cost() int64 {
+	if it.Kind == consumer.KindMalformed {
+		return eventOverhead // its frame, which may be larger than the queue, was not kept
+	}
+	return int64(it.Size) + eventOverhead
+}
 
 // A worker applies the events of its share of the DIDs.
 type worker struct {
@@ -56,15 +61,18 @@ type worker struct {
 	running  map[string]*running
 	// forwardDebt has, per DID, when it may next be verified forward.
 	forwardDebt *simplelru.LRU[string, time.Time]
+	// refusals has, per DID, the export that was last found to be invalid for good.
+	refusals *simplelru.LRU[string, refusal]
 	// The schedulers to wake after the commit.
 	wakeRoutine, wakeUrgent bool
 }
 
 func newWorker(m *Mirror) *worker {
 	debt, _ := simplelru.NewLRU[string, time.Time](4096, nil) // fails only for a size below 1
+	refusals, _ := simplelru.NewLRU[string, refusal](4096, nil)
 	return &worker{
 		Mirror: m, pushed: newSignal(), batch: m.store.NewBatch(),
-		parked: map[string]*parking{}, running: map[string]*running{}, forwardDebt: debt,
+		parked: map[string]*parking{}, running: map[string]*running{}, forwardDebt: debt, refusals: refusals,
 	}
 }
 
