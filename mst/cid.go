@@ -4,6 +4,8 @@ import (
 	"crypto/sha256"
 	"encoding/base32"
 	"fmt"
+
+	"github.com/starmirror/starmirror/internal/sha"
 )
 
 // A CID names a dag-cbor block by its SHA-256. The zero value is the null link.
@@ -18,7 +20,7 @@ const (
 var base32Lower = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(base32.NoPadding)
 
 // Sum returns the CID of a block.
-func Sum(block []byte) CID { return sha256.Sum256(block) }
+func Sum(block []byte) CID { return sha.Sum(block) }
 
 // CIDFromBytes reads the 36-byte binary form. Any other form gives [ErrUnsupportedLink],
 // and so does a digest of all zeros, which would pass for the null link.

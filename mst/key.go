@@ -4,6 +4,8 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"math/bits"
+
+	"github.com/starmirror/starmirror/internal/sha"
 )
 
 // MaxKeySize is the length of the longest repo path, in bytes.
@@ -14,13 +16,8 @@ const maxLayer = sha256.Size * 8 / 2
 
 // Layer returns the layer of a key: half the leading zero bits of its SHA-256, rounded down.
 func Layer(key []byte) int {
-	sum := sha256.Sum256(key)
-	for i := 0; i < len(sum); i += 8 {
-		if word := binary.BigEndian.Uint64(sum[i:]); word != 0 {
-			return (i*8 + bits.LeadingZeros64(word)) / 2
-		}
-	}
-	return maxLayer
+	sum := sha.Sum(key)
+	return sha.LeadingZeros(&sum) / 2
 }
 
 // commonPrefix returns the number of leading bytes that a and b share.

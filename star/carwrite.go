@@ -94,12 +94,12 @@ func (p *preorder) addKey(key []byte, value mst.CID, layer int, counts bool) err
 	return nil
 }
 
-func (p *preorder) addRecord(it *item, layer int) error {
+func (p *preorder) addRecord(it *item) error {
 	wanted := p.keys.has(it.key)
 	if wanted {
 		p.records.Append(it.cid[:], it.record)
 	}
-	if err := p.addKey(it.key, it.cid, layer, wanted); err != nil {
+	if err := p.addKey(it.key, it.cid, it.layer, wanted); err != nil {
 		return err
 	}
 	return p.store.Err()
@@ -171,7 +171,7 @@ func newCAREncoder(w io.Writer, h Header, keys span, opts Options) *carEncoder {
 	return &carEncoder{out, newPreorder(spill.New(opts.TempDir, opts.budget()), keys)}
 }
 
-func (e *carEncoder) add(it *item) error { return e.tree.addRecord(it, mst.Layer(it.key)) }
+func (e *carEncoder) add(it *item) error { return e.tree.addRecord(it) }
 
 func (e *carEncoder) root() (mst.CID, error) {
 	e.tree.end()
@@ -222,7 +222,7 @@ func (e *carEncoder) writeChunk(o *Outline, i int, src Source, top *preorder) er
 	top.writeNodes(e.out, int64(i-1))
 	var it item
 	check := o.check(i, tree.b)
-	check.add = func(_ []byte, _ mst.CID, layer int) error { return tree.addRecord(&it, layer) }
+	check.add = tree.addRecord
 	err := scan(src, o.keys(i, i+1), func(key, record []byte) error {
 		it = item{key: key, record: record}
 		atCut := check.atCut()

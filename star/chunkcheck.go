@@ -11,15 +11,15 @@ type chunkCheck struct {
 	outline *Outline
 	index   int
 	b       *mst.Builder
-	// add adds a key to b.
-	add func(key []byte, value mst.CID, layer int) error
+	// add, if set, adds an item to b in the check's place.
+	add func(*item) error
 	seq sequence
 	totals
 }
 
 func (o *Outline) check(index int, b *mst.Builder) *chunkCheck {
 	b.Reset()
-	return &chunkCheck{outline: o, index: index, b: b, add: b.AddAt}
+	return &chunkCheck{outline: o, index: index, b: b}
 }
 
 // atCut reports whether the next record is the cut key's.
@@ -39,11 +39,13 @@ func (c *chunkCheck) admit(it *item) error {
 		}
 		return nil
 	}
-	layer := mst.Layer(it.key)
-	if layer >= c.outline.above(c.index) || !c.outline.keys(c.index, c.index+1).has(it.key) {
+	if it.layer >= c.outline.above(c.index) || !c.outline.keys(c.index, c.index+1).has(it.key) {
 		return c.mismatch()
 	}
-	return c.add(it.key, it.cid, layer)
+	if c.add != nil {
+		return c.add(it)
+	}
+	return c.b.AddAt(it.key, it.cid, it.layer)
 }
 
 // finish returns nil if the records were exactly the chunk's.

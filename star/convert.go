@@ -86,7 +86,7 @@ func (r *Reader) extract(w io.Writer, format Format, keys span, opts Options) (i
 			return nil
 		}
 		kept.put(it)
-		return errors.Join(b.Add(it.key, it.cid), kept.store.Err())
+		return errors.Join(b.AddAt(it.key, it.cid, it.layer), kept.store.Err())
 	})
 	if err != nil {
 		return 0, err

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"unicode/utf8"
 
+	"github.com/starmirror/starmirror/internal/sha"
 	"github.com/starmirror/starmirror/internal/spill"
 	"github.com/starmirror/starmirror/mst"
 )
@@ -18,7 +19,8 @@ type item struct {
 	key, record []byte
 	cid         mst.CID // of the record or the subtree; zero if not yet hashed
 	lacks       lack
-	layer       int // of a subtree
+	layer       int // of the subtree, or of the key once hashed
+	hashed      bool
 }
 
 // A lack is what a CAR leaves out.
@@ -30,10 +32,27 @@ const (
 	lacksSubtree // the item has no key
 )
 
+// hash fills in the record's CID and the key's layer.
 func (it *item) hash() {
-	if it.cid.IsZero() {
-		it.cid = mst.Sum(it.record)
+	switch {
+	case it.hashed:
+	case it.cid.IsZero():
+		it.setDigests(sha.Pair(it.key, it.record))
+	default:
+		it.layer, it.hashed = mst.Layer(it.key), true
 	}
+}
+
+func (it *item) setDigests(key, record sha.Digest) {
+	it.cid, it.layer, it.hashed = record, sha.LeadingZeros(&key)/2, true
+}
+
+// hashTwo is quicker than hashing one item after the other.
+func hashTwo(a, b *item) {
+	keyA, keyB := sha.Pair(a.key, b.key)
+	recordA, recordB := sha.Pair(a.record, b.record)
+	a.setDigests(keyA, recordA)
+	b.setDigests(keyB, recordB)
 }
 
 // A cursor yields items, and then io.EOF. An item's slices live until the next call.

@@ -122,10 +122,55 @@ func readVarint(w *window, at int) (n uint64, end int, err error) {
 }
 
 // liteRecords is a cursor over the body of STAR-lite. It checks the framing only.
-type liteRecords struct{ w *window }
+type liteRecords struct {
+	w *window
+	// ahead is the next item, of aheadSize bytes, if it was hashed with the last.
+	ahead     item
+	aheadSize int
+}
 
-func (l liteRecords) next(it *item) error {
+// peek returns the size of the record at the start of b if it is whole, plainly
+// well-formed and under 16 KiB, and otherwise 0.
+func peek(b []byte, it *item) int {
+	if len(b) == 0 || b[0] >= 0x80 || len(b) < int(b[0])+3 {
+		return 0
+	}
+	keyEnd := 1 + int(b[0])
+	size, start := int(b[keyEnd]), keyEnd+1
+	if size >= 0x80 {
+		high := int(b[start])
+		if high == 0 || high >= 0x80 {
+			return 0
+		}
+		size, start = size&0x7f|high<<7, start+1
+	}
+	end := start + size
+	if end > len(b) {
+		return 0
+	}
+	*it = item{key: b[1:keyEnd:keyEnd], record: b[start:end:end]}
+	return end
+}
+
+func (l *liteRecords) next(it *item) error {
 	w := l.w
+	if l.aheadSize > 0 {
+		w.skip(l.aheadSize)
+		*it, l.aheadSize = l.ahead, 0
+		return nil
+	}
+	if size := peek(w.unread, it); size > 0 {
+		w.skip(size)
+	} else if err := readRecord(w, it); err != nil {
+		return err
+	}
+	if l.aheadSize = peek(w.unread, &l.ahead); l.aheadSize > 0 {
+		hashTwo(it, &l.ahead)
+	}
+	return nil
+}
+
+func readRecord(w *window, it *item) error {
 	if !w.fill(1) && atEnd(w.err) {
 		return io.EOF
 	}

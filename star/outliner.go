@@ -40,13 +40,14 @@ func (o *outliner) opensPart(layer int) bool {
 	return layer >= o.layer || layer == o.layer-1 && o.partSize >= fullPart
 }
 
-func (o *outliner) add(it *item, layer int) error {
-	opens := o.opensPart(layer)
-	if err := o.place(it.key, it.cid, layer); err != nil {
+// add takes an item that has been hashed.
+func (o *outliner) add(it *item) error {
+	opens := o.opensPart(it.layer)
+	if err := o.place(it.key, it.cid, it.layer); err != nil {
 		return err
 	}
 	if opens {
-		o.part, o.partSize, o.divided = len(o.chunks)-1, 0, layer < o.layer
+		o.part, o.partSize, o.divided = len(o.chunks)-1, 0, it.layer < o.layer
 	}
 	o.open().count(it)
 	o.partSize += int64(liteSize(it))

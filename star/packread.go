@@ -89,7 +89,7 @@ func (p *Pack) decodePart(pt *part, check *chunkCheck, see func(chunk int, it *i
 		}
 		return err
 	}
-	err = each(liteRecords{plain}, func(it *item) error {
+	err = each(&liteRecords{w: plain}, func(it *item) error {
 		if next := check.index + 1; next < pt.end && bytes.Equal(it.key, chunks[next].key) {
 			if err := endChunk(); err != nil {
 				return err

@@ -76,13 +76,12 @@ func (e *packEncoder) append(x *extent, it *item) error {
 }
 
 func (e *packEncoder) add(it *item) error {
-	layer := mst.Layer(it.key)
-	if e.large && e.tree.opensPart(layer) {
+	if e.large && e.tree.opensPart(it.layer) {
 		if err := e.endFrame(e.tree.frames()); err != nil {
 			return err
 		}
 	}
-	if err := e.tree.add(it, layer); err != nil {
+	if err := e.tree.add(it); err != nil {
 		return err
 	}
 	if !e.large && len(e.plain.b)+liteSize(it) > smallBody {

@@ -61,7 +61,7 @@ func (r *Reader) start(opts Options) (err error) {
 		if r.header, err = readHeader(in.window); err != nil {
 			return fmt.Errorf("STAR-lite header: %w", err)
 		}
-		r.format, r.items = FormatStarLite, liteRecords{in.window}
+		r.format, r.items = FormatStarLite, &liteRecords{w: in.window}
 		if in.isPack() {
 			r.format = FormatPack
 		}
@@ -129,7 +129,7 @@ func (r *Reader) next(it *item) error {
 	err := r.read(it)
 	if err == nil {
 		it.hash()
-		err = r.tree.add(it, mst.Layer(it.key))
+		err = r.tree.add(it)
 	} else if atEnd(err) {
 		err = r.finishTree()
 	}

@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-
-	"github.com/starmirror/starmirror/mst"
 )
 
 // A Source holds the records of one state of a repo, as a database snapshot does.
@@ -147,7 +145,9 @@ func (r *Repo) trace(tree *outliner, keys span) error {
 		if err := seq.admit(key, record); err != nil {
 			return err
 		}
-		return tree.add(&item{key: key, record: record, cid: mst.Sum(record)}, mst.Layer(key))
+		it := item{key: key, record: record}
+		it.hash()
+		return tree.add(&it)
 	})
 }
 

@@ -9,7 +9,7 @@ import (
 
 // An encoder writes one format, and hashes the records as it goes.
 type encoder interface {
-	// add takes the next record, which has its CID and has been admitted to a sequence.
+	// add takes the next record, which has been hashed, and admitted to a sequence.
 	add(it *item) error
 	// root ends the records.
 	root() (mst.CID, error)
@@ -77,7 +77,8 @@ func (w *Writer) Write(key, record []byte) error {
 		w.err = w.seq.admit(key, record)
 	}
 	if w.err == nil {
-		w.current = item{key: key, record: record, cid: mst.Sum(record)}
+		w.current = item{key: key, record: record}
+		w.current.hash()
 		w.err = w.enc.add(&w.current)
 	}
 	return w.err
@@ -125,7 +126,7 @@ func newLiteEncoder(w io.Writer, h Header) (_ *liteEncoder, err error) {
 }
 
 func (e *liteEncoder) add(it *item) error {
-	if err := e.b.Add(it.key, it.cid); err != nil {
+	if err := e.b.AddAt(it.key, it.cid, it.layer); err != nil {
 		return err
 	}
 	e.out.b = appendRecord(e.out.b, it)

@@ -133,12 +133,27 @@ func TestBadHeadersAreNamed(t *testing.T) {
 	}
 }
 
+// Blocks are hashed in pairs, so each place in a pair counts, and so does a block between them.
 func TestAlteredBlockIsPlaced(t *testing.T) {
-	data := file("one", "two")
-	data[len(data)-1]++
-	_, _, err := read(t, data)
-	if !errors.Is(err, car.ErrBadHash) || !strings.Contains(err.Error(), fmt.Sprint("byte ", len(file("one")))) {
-		t.Errorf("got %v", err)
+	blocks := []string{"one", "two", "three", "four", "five"}
+	for foreign := range len(blocks) + 1 {
+		for altered := range blocks {
+			data, at := file(), 0
+			for i, block := range blocks {
+				if i == foreign {
+					data = append(data, section("\x01\x71\x00\x01x")...)
+				}
+				start := len(data)
+				if data = append(data, file(block)[len(file()):]...); i == altered {
+					data[len(data)-1]++
+					at = start
+				}
+			}
+			_, _, err := read(t, data)
+			if !errors.Is(err, car.ErrBadHash) || !strings.Contains(err.Error(), fmt.Sprintf("byte %d:", at)) {
+				t.Errorf("with block %d altered: got %v", altered, err)
+			}
+		}
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/starmirror/starmirror/internal/cbor"
+	"github.com/starmirror/starmirror/internal/sha"
 	"github.com/starmirror/starmirror/mst"
 )
 
@@ -106,20 +107,47 @@ func parseHeader(header []byte) (mst.CID, error) {
 	return cid, nil
 }
 
-// parseBlock splits a section into CID and block, and checks one against the other.
-// For a CID of another form it returns the zero CID.
-func parseBlock(section []byte) (mst.CID, []byte, error) {
-	if len(section) < cidSize || string(section[:len(cidPrefix)]) != cidPrefix {
+// A checker checks the blocks of one file, in order, and two at a time where it can.
+type checker struct {
+	nextIsRight bool
+}
+
+// check splits a section into CID and block, and checks one against the other.
+// For a CID of another form it returns the zero CID. rest is as much of the file
+// after the section as is at hand.
+func (c *checker) check(section, rest []byte) (mst.CID, []byte, error) {
+	if !hasOurCID(section) {
 		if !startsWithCID(section) {
 			return mst.CID{}, nil, fmt.Errorf("%w: it does not start with a whole CID", ErrMalformed)
 		}
 		return mst.CID{}, nil, nil
 	}
-	cid, block := mst.CID(section[len(cidPrefix):]), section[cidSize:len(section):len(section)]
-	if mst.Sum(block) != cid {
+	cid, block := split(section)
+	if c.nextIsRight {
+		c.nextIsRight = false
+		return cid, block, nil
+	}
+	var sum, nextSum mst.CID
+	next, _, err := cut(rest, blockLength)
+	if err == nil && hasOurCID(next) {
+		nextCID, nextBlock := split(next)
+		sum, nextSum = sha.Pair(block, nextBlock)
+		c.nextIsRight = nextSum == nextCID
+	} else {
+		sum = mst.Sum(block)
+	}
+	if sum != cid {
 		return mst.CID{}, nil, fmt.Errorf("%w %s", ErrBadHash, cid)
 	}
 	return cid, block, nil
+}
+
+func hasOurCID(section []byte) bool {
+	return len(section) >= cidSize && string(section[:len(cidPrefix)]) == cidPrefix
+}
+
+func split(section []byte) (mst.CID, []byte) {
+	return mst.CID(section[len(cidPrefix):]), section[cidSize:len(section):len(section)]
 }
 
 func startsWithCID(b []byte) bool {

@@ -24,6 +24,7 @@ type Reader struct {
 	mem    []byte // backs buf
 	buf    []byte // read from src and not yet consumed
 	offset int64  // of buf in the file
+	blocks checker
 }
 
 // NewReader reads the header.
@@ -54,7 +55,7 @@ func (r *Reader) Next() (mst.CID, []byte, error) {
 		if err != nil {
 			return mst.CID{}, nil, atOffset(start, err)
 		}
-		cid, block, err := parseBlock(section)
+		cid, block, err := r.blocks.check(section, r.buf)
 		if err != nil {
 			return mst.CID{}, nil, atOffset(start, err)
 		}

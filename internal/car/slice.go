@@ -52,13 +52,14 @@ func (s *Slice) parse(data []byte) error {
 	if err != nil {
 		return inHeader(err)
 	}
+	var blocks checker
 	for len(rest) > 0 {
 		start := int64(len(data) - len(rest))
 		var section []byte
 		if section, rest, err = cut(rest, blockLength); err != nil {
 			return atOffset(start, err)
 		}
-		cid, block, err := parseBlock(section)
+		cid, block, err := blocks.check(section, rest)
 		if err != nil {
 			return atOffset(start, err)
 		}
