@@ -40,13 +40,12 @@ func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mir
 		raw = data
 		return doc.parse(data, did)
 	})
-	// Only the directory has tombstones, which erase a repo. A parked domain sends any status.
-	switch code, web := statusOf(err).Code, strings.HasPrefix(did, "did:web:"); {
-	case code == http.StatusGone && !web:
-		return fail(mirror.ErrTombstoned)
-	case code == http.StatusNotFound || code == http.StatusGone:
+	switch code := statusOf(err).Code; {
+	case code == http.StatusNotFound:
 		return fail(mirror.ErrUnknownDID)
-	case web && noSuchName(err):
+	case code == http.StatusGone: // from a did:web too: whoever holds the domain speaks for the DID
+		return fail(mirror.ErrTombstoned)
+	case strings.HasPrefix(did, "did:web:") && noSuchName(err):
 		return fail(fmt.Errorf("%w: %w", mirror.ErrUnknownDID, err))
 	case err != nil:
 		return fail(err)

@@ -77,11 +77,11 @@ func TestResolveKeepsFinalAnswersApartFromPassingOnes(t *testing.T) {
 	}
 }
 
-func TestADIDWebWhoseDomainIsGoneIsUnknownAndNoTombstone(t *testing.T) {
+func TestHowADIDWebEnds(t *testing.T) {
 	const web = "did:web:alice.test"
 	inNetwork(t, Config{}, func(t *testing.T, n *network) {
-		n.serve("alice.test:443", reply(410, "<html>this domain is for sale"))
-		if _, err := n.Resolve(t.Context(), web); !errors.Is(err, mirror.ErrUnknownDID) {
+		n.serve("alice.test:443", reply(410, ""))
+		if _, err := n.Resolve(t.Context(), web); !errors.Is(err, mirror.ErrTombstoned) {
 			t.Errorf("410: %v", err)
 		}
 	})
