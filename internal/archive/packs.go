@@ -63,7 +63,7 @@ type watchedObject struct {
 func (w *watchedObject) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := w.Object.ReadAt(p, offset)
 	if err != nil && !errors.Is(err, io.EOF) {
-		failure := err
+		failure := err // so that err does not escape on every read
 		w.err.Store(&failure)
 	}
 	return n, err

@@ -140,11 +140,13 @@ func (a *Archiver) put(ctx context.Context, view *store.View, opts PutOptions) (
 	repo.Source, opts.Signer = source, view.Head.Signer
 
 	var old *star.Pack
+	var oldFile watchedObject
 	if repo.Outline != nil {
 		// A pack that is missing or damaged is written anew.
 		if o, err := a.dest.Open(ctx, view.Head.DID); err == nil {
 			defer o.Close()
-			old, _ = star.OpenPack(o, o.Size())
+			oldFile.Object = o
+			old, _ = star.OpenPack(&oldFile, o.Size())
 		}
 	}
 
@@ -165,6 +167,8 @@ func (a *Archiver) put(ctx context.Context, view *store.View, opts PutOptions) (
 			return fatal(source.err)
 		case errors.As(err, new(*fs.PathError)) && source.err == nil:
 			return err // of the temporary file
+		case old != nil && oldFile.err.Load() != nil && source.err == nil:
+			return err // the old pack broke off in the middle of a copy
 		}
 		return corruptError{err}
 	})
