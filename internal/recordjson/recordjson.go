@@ -2,49 +2,44 @@ package recordjson
 
 import (
 	"bytes"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"unicode/utf8"
 
-	"github.com/bluesky-social/indigo/atproto/atdata"
+	"github.com/ipfs/go-cid"
 
 	"github.com/starmirror/starmirror/internal/cbor"
 )
 
-// MaxDepth limits the nesting of maps and arrays. The protocol advises 32.
-const MaxDepth = 128
+// maxDepth limits the nesting of maps and arrays. The protocol advises 32.
+const maxDepth = 128
 
-// ErrNoJSON means that a record is outside the atproto data model: it is not
-// one CBOR map, has a float or text that is not UTF-8, or nests too deep.
-var ErrNoJSON = errors.New("the record has no JSON form")
+var errNoJSON = errors.New("the record has no JSON form")
 
-// Marshal returns a record as atproto JSON on one line, with sorted keys.
-// Every error is an ErrNoJSON that gives the cause.
+// Marshal returns a record as atproto JSON on one line, with sorted keys. It
+// fails, with the cause, for a record outside the atproto data model: one that
+// is not a CBOR map, has a float or text that is not UTF-8, or nests too deep.
 func Marshal(record []byte) (json.RawMessage, error) {
 	out, err := marshal(record)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %v", ErrNoJSON, err)
+		return nil, fmt.Errorf("%w: %v", errNoJSON, err)
 	}
 	return out, nil
 }
 
 func marshal(record []byte) (json.RawMessage, error) {
-	// The decoder below recurses, allocates what a length declares, and mends
-	// floats and bad text in silence. So it only sees what passed this check.
-	s := shape{record: record, cursor: cbor.New(record)}
-	if !s.cursor.Is(cbor.Map) {
+	d := decoder{record: record, Cursor: cbor.New(record)}
+	if !d.Is(cbor.Map) {
 		return nil, errors.New("it is not a CBOR map")
 	}
-	if err := s.check(0); err != nil {
-		return nil, err
-	}
-	if s.cursor.Len() > 0 {
-		return nil, errors.New("bytes follow its map")
-	}
-	value, err := atdata.UnmarshalCBOR(record)
+	value, err := d.object(0)
 	if err != nil {
 		return nil, err
+	}
+	if d.Len() > 0 {
+		return nil, errors.New("bytes follow its map")
 	}
 	var out bytes.Buffer
 	enc := json.NewEncoder(&out)
@@ -55,61 +50,110 @@ func marshal(record []byte) (json.RawMessage, error) {
 	return bytes.TrimSuffix(out.Bytes(), []byte("\n")), nil
 }
 
-// A shape checks that a record holds only what JSON can say without loss.
-type shape struct {
+// A decoder gives values that encoding/json writes without loss. indigo's mends
+// floats and bad text, and rewrites each map that looks like a blob reference.
+type decoder struct {
 	record []byte
-	cursor cbor.Cursor
+	cbor.Cursor
 }
 
-// check passes over one item that lies inside depth maps and arrays.
-func (s *shape) check(depth int) error {
-	c := &s.cursor
+type (
+	linkValue struct {
+		CID string `json:"$link"`
+	}
+	bytesValue struct {
+		Base64 string `json:"$bytes"`
+	}
+)
+
+// value reads one item that lies inside depth maps and arrays.
+func (d *decoder) value(depth int) (v any, err error) {
 	switch {
-	case (c.Is(cbor.Map) || c.Is(cbor.Array)) && depth == MaxDepth:
-		return fmt.Errorf("it nests deeper than %d levels", MaxDepth)
-	case c.Is(cbor.Map):
-		for range c.Map() {
-			if err := s.checkKey(); err != nil {
-				return err
-			}
-			if err := s.check(depth + 1); err != nil {
-				return err
-			}
+	case (d.Is(cbor.Map) || d.Is(cbor.Array)) && depth == maxDepth:
+		return nil, fmt.Errorf("it nests deeper than %d levels", maxDepth)
+	case d.Is(cbor.Map):
+		return d.object(depth)
+	case d.Is(cbor.Array):
+		return d.array(depth)
+	case d.Is(cbor.Text):
+		return d.text()
+	case d.Is(cbor.Bytes):
+		v = bytesValue{base64.RawStdEncoding.EncodeToString(d.Bytes())}
+	case d.Is(cbor.Tag):
+		link, err := cid.Cast(d.Link())
+		if err != nil && d.Err() == nil {
+			return nil, fmt.Errorf("it has a link that is no CID: %w", err)
 		}
-	case c.Is(cbor.Array):
-		for range c.Array() {
-			if err := s.check(depth + 1); err != nil {
-				return err
-			}
-		}
-	case c.Is(cbor.Text):
-		if !utf8.Valid(c.Text()) {
-			return errors.New("it has text that is not UTF-8")
-		}
-	case c.Is(cbor.Bytes):
-		c.Bytes()
-	case c.Is(cbor.Tag):
-		c.Link()
-	case c.Is(cbor.Simple):
-		if head := s.record[c.Pos()]; head >= 0xf9 && head <= 0xfb {
-			return errors.New("it has a float")
-		}
-		if !c.Null() {
-			c.Bool()
-		}
-	default:
-		c.Int()
+		v = linkValue{link.String()}
+	case !d.Is(cbor.Simple):
+		v = d.Int()
+	case d.record[d.Pos()] >= 0xf9 && d.record[d.Pos()] <= 0xfb:
+		return nil, errors.New("it has a float")
+	case !d.Null():
+		v = d.Bool()
 	}
-	return c.Err()
+	return v, d.Err()
 }
 
-func (s *shape) checkKey() error {
-	switch key := s.cursor.Text(); {
-	case !utf8.Valid(key):
-		return errors.New("it has a key that is not UTF-8")
-	case string(key) == "$link" || string(key) == "$bytes":
-		// In JSON such a map would pass for a link or for bytes.
-		return fmt.Errorf("it has the reserved key %s", key)
+func (d *decoder) text() (string, error) {
+	text := d.Text()
+	if !utf8.Valid(text) {
+		return "", errors.New("it has text that is not UTF-8")
 	}
-	return s.cursor.Err()
+	return string(text), d.Err()
+}
+
+func (d *decoder) array(depth int) ([]any, error) {
+	items := []any{} // not of the declared length, which each level of nesting could claim anew
+	for range d.Array() {
+		item, err := d.value(depth + 1)
+		if err != nil {
+			return nil, err
+		}
+		items = append(items, item)
+	}
+	return items, d.Err()
+}
+
+func (d *decoder) object(depth int) (map[string]any, error) {
+	fields := map[string]any{}
+	for range d.Map() {
+		key, err := d.text()
+		switch _, repeated := fields[key]; {
+		case err != nil:
+			return nil, err
+		case repeated:
+			return nil, errors.New("it has a key twice")
+		case key == "$link" || key == "$bytes":
+			// In JSON such a map would pass for a link or for bytes.
+			return nil, fmt.Errorf("it has the reserved key %s", key)
+		}
+		if fields[key], err = d.value(depth + 1); err != nil {
+			return nil, err
+		}
+	}
+	if err := d.Err(); err != nil {
+		return nil, err
+	}
+	return fields, checkType(fields)
+}
+
+// checkType holds a map to the data model's rules for $type. A client that
+// applies them would refuse a whole page for one such record.
+func checkType(fields map[string]any) error {
+	kind, typed := fields["$type"]
+	name, _ := kind.(string)
+	if typed && name == "" {
+		return errors.New("it has a $type that is not a name")
+	}
+	if name != "blob" {
+		return nil
+	}
+	_, ref := fields["ref"].(linkValue)
+	_, mimeType := fields["mimeType"].(string)
+	_, size := fields["size"].(int64)
+	if !ref || !mimeType || !size {
+		return errors.New("it has a blob without a ref, a mimeType or a size")
+	}
+	return nil
 }
