@@ -56,7 +56,7 @@ func (s *Server) getArchive(c *call) error {
 		if err == nil {
 			err = sendPack(t, did, pack)
 		}
-		if err == nil || c.ctx.Err() != nil {
+		if _, refused := errors.AsType[*refusal](err); err == nil || refused || c.ctx.Err() != nil {
 			return err
 		}
 		s.log.Warn("failed to read an archive", zap.String("did", did), zap.Error(err))
@@ -68,12 +68,12 @@ func sendPack(t *transfer, did string, pack archive.Object) error {
 	h := t.w.Header()
 	h.Set("Content-Type", "application/zstd")
 	h.Set("Content-Disposition", attachment(did, packSuffix))
-	h.Set("Etag", `"`+strings.Trim(pack.ETag(), `"`)+`"`)
+	h.Set("Etag", pack.ETag())
 	// Many small ranges in one request would be as many reads of the bucket.
 	if strings.Contains(t.r.Header.Get("Range"), ",") {
 		t.r.Header.Del("Range")
 	}
-	w := &packWriter{ResponseWriter: t.w, t: t, size: pack.Size()}
+	w := &packWriter{ResponseWriter: t.w, t: t}
 	http.ServeContent(w, t.r, "", time.Time{}, io.NewSectionReader(pack, 0, pack.Size()))
 	return w.err
 }
@@ -81,13 +81,32 @@ func sendPack(t *transfer, did string, pack archive.Object) error {
 // A packWriter sends ServeContent's body through a transfer, and keeps the error that ServeContent drops.
 type packWriter struct {
 	http.ResponseWriter
-	t    *transfer
-	size int64
-	err  error
+	t   *transfer
+	err error
+}
+
+// WriteHeader turns ServeContent's own errors, which are plain text or empty, into refusals.
+func (w *packWriter) WriteHeader(status int) {
+	switch status {
+	case http.StatusRequestedRangeNotSatisfiable:
+		w.err = refuse(status, "InvalidRequest", "the range is malformed, or starts past the end of the file")
+	case http.StatusPreconditionFailed:
+		w.err = refuse(status, "InvalidRequest", "the file is no longer the version that If-Match names")
+	default:
+		w.ResponseWriter.WriteHeader(status)
+	}
+}
+
+// Write drops the text of such an error. A file goes through ReadFrom.
+func (w *packWriter) Write(p []byte) (int, error) {
+	if w.err != nil {
+		return 0, w.err
+	}
+	return w.t.Write(p)
 }
 
 func (w *packWriter) ReadFrom(r io.Reader) (n int64, err error) {
-	size := w.size
+	size := int64(packReadSize)
 	if limited, ok := r.(*io.LimitedReader); ok {
 		size = limited.N
 	}

@@ -40,7 +40,8 @@ func TestArchiveFileWithRanges(t *testing.T) {
 	etag, size := whole.Header.Get("Etag"), len(pack)
 	n.do(http.MethodHead, target).ok().has("Content-Length", fmt.Sprint(size)).has("Etag", etag)
 	n.get(target, "If-None-Match", etag).is(304)
-	n.get(target, "Range", fmt.Sprintf("bytes=%d-", size)).is(416)
+	n.get(target, "Range", fmt.Sprintf("bytes=%d-", size)).has("Content-Range", fmt.Sprintf("bytes */%d", size)).refused(416, "InvalidRequest")
+	n.get(target, "If-Match", `"another"`).refused(412, "InvalidRequest")
 	for ranges, want := range map[string][]byte{
 		"bytes=0-0": pack[:1], "bytes=100-2100099": pack[100:2100100], "bytes=-4096": pack[size-4096:], "bytes=0-1,5-6": pack,
 	} {

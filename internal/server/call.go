@@ -99,7 +99,7 @@ func (s *Server) fail(c *call, err error) {
 		panic(http.ErrAbortHandler)
 	}
 	h := c.w.Header()
-	for _, name := range []string{"Etag", "Content-Disposition", "Content-Encoding", "Content-Range", "Accept-Ranges"} {
+	for _, name := range []string{"Etag", "Content-Disposition", "Content-Encoding", "Accept-Ranges"} {
 		h.Del(name)
 	}
 	h.Set("Cache-Control", "no-store")

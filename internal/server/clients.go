@@ -59,10 +59,6 @@ func (t *rateTable) take(c client) (wait time.Duration) {
 			bucket = earlier
 		}
 	}
-	return take(bucket)
-}
-
-func take(bucket *rate.Limiter) (wait time.Duration) {
 	now := time.Now()
 	if bucket.AllowN(now, 1) {
 		return 0

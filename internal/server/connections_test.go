@@ -61,3 +61,31 @@ func TestConnectionsAreBoundedAndIdleOnesGoFirst(t *testing.T) {
 		resp.Body.Close()
 	}
 }
+
+// After a reply, net/http reads the rest of the request. The admin address has this limit alone.
+func TestARequestBodyThatStallsLosesItsConnection(t *testing.T) {
+	s := httptest.NewUnstartedServer(nil)
+	s.Config = HTTPServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodGet {
+			select {
+			case <-time.After(2 * s.Config.ReadTimeout):
+			case <-r.Context().Done():
+				w.WriteHeader(statusClientGone)
+			}
+		}
+	}), zap.NewNop())
+	s.Config.ReadTimeout /= 100
+	s.Start()
+	t.Cleanup(s.Close)
+	conn := must(net.Dial("tcp", s.Listener.Addr().String()))
+	defer conn.Close()
+	check(t, conn.SetDeadline(time.Now().Add(testenv.Patience)))
+	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
+	if _, err := io.ReadAll(conn); errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Error("the connection stays open")
+	}
+	resp := must(s.Client().Get(s.URL))
+	if resp.Body.Close(); resp.StatusCode != http.StatusOK {
+		t.Error("the limit on a request cut off its reply")
+	}
+}

@@ -79,34 +79,34 @@ func (l *Lookups) attach(st *store.Store, plcRate float64) {
 	}
 }
 
-// Lookup returns the DID that id names, and what the store has of its identity.
-// A DID names itself. If the store knows the DID, a handle counts only if the
-// document claims it. Any other DID is returned unchecked, with a zero identity,
-// as there is nothing to show for it.
+// Lookup returns the DID that id names. A DID names itself. If the store knows
+// the DID, a handle counts only if the document claims it. Any other DID is
+// returned unchecked, as there is nothing to show for it.
 //
 // It fails with upstream.ErrUnknownHandle, ErrTooManyLookups or an error that may pass.
-func (l *Lookups) Lookup(ctx context.Context, id string) (did string, ident mirror.Identity, err error) {
-	did = id
-	if !strings.HasPrefix(id, "did:") {
-		if did, err = l.pointsTo(ctx, id); err != nil {
-			return "", ident, err
-		}
+func (l *Lookups) Lookup(ctx context.Context, id string) (string, error) {
+	if strings.HasPrefix(id, "did:") {
+		return id, nil
+	}
+	did, err := l.pointsTo(ctx, id)
+	if err != nil {
+		return "", err
 	}
 	head, err := l.store.Head(did)
 	if err != nil {
-		return "", ident, err
+		return "", err
 	}
-	if did != id && head.Known && (head.KeyStale || !strings.EqualFold(head.Handle, id)) {
-		doc, err := l.document(ctx, &head)
-		if err != nil && !isGone(err) {
-			return "", ident, err
-		}
-		if !strings.EqualFold(doc.handle, id) {
-			return "", ident, fmt.Errorf("%w: it points to %s, which does not claim it", upstream.ErrUnknownHandle, did)
-		}
-		head.Handle = doc.handle
+	if !head.Known || !head.KeyStale && strings.EqualFold(head.Handle, id) {
+		return did, nil
 	}
-	return did, mirror.Identity{Key: head.Key, Host: head.Host, Handle: head.Handle}, nil
+	doc, err := l.document(ctx, &head)
+	if err != nil && !isGone(err) {
+		return "", err
+	}
+	if !strings.EqualFold(doc.handle, id) {
+		return "", fmt.Errorf("%w: it points to %s, which does not claim it", upstream.ErrUnknownHandle, did)
+	}
+	return did, nil
 }
 
 func isGone(err error) bool {

@@ -39,7 +39,7 @@ func (s *Server) findByID(c *call, id string) (store.Head, error) {
 	if c.query.err != nil {
 		return store.Head{}, c.query.err
 	}
-	did, _, err := s.cfg.Lookups.Lookup(c.ctx, id)
+	did, err := s.cfg.Lookups.Lookup(c.ctx, id)
 	switch {
 	case errors.Is(err, upstream.ErrUnknownHandle):
 		return store.Head{}, repoNotFound(id)

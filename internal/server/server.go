@@ -98,6 +98,7 @@ func HTTPServer(h http.Handler, log *zap.Logger) *http.Server {
 	return &http.Server{
 		Handler:           h,
 		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       shortIO, // it ends with the request's body, and so cuts no reply
 		IdleTimeout:       time.Minute,
 		MaxHeaderBytes:    32 << 10,
 		ErrorLog:          errorLog,
@@ -174,9 +175,6 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 	// Only a ResponseWriter without a connection has no deadlines.
 	_ = c.control.SetWriteDeadline(time.Now().Add(2 * shortIO))
-	if r.ContentLength != 0 {
-		_ = c.control.SetReadDeadline(time.Now().Add(shortIO))
-	}
 	if err := s.dispatch(c, handle); err != nil {
 		s.fail(c, err)
 	}

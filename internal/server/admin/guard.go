@@ -27,7 +27,7 @@ func admit(settings config.Config, r *http.Request) *Error {
 	case !local && settings.AdminToken == "":
 		return forbidden("off loopback, the admin API needs --admin-token")
 	case settings.AdminToken != "" && !hasToken(r, settings.AdminToken):
-		return &Error{"AuthRequired", "the admin token is missing or wrong", http.StatusUnauthorized}
+		return &Error{"AuthenticationRequired", "the admin token is missing or wrong", http.StatusUnauthorized}
 	}
 	return nil
 }

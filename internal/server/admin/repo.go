@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -89,7 +90,7 @@ func (s *Server) ownDID(r *http.Request) (string, error) {
 	did, err := s.resolve(r.Context(), r.URL.Query().Get("id"))
 	if own := s.cfg.Settings.Shard; err == nil && own.Count > 1 {
 		if owner := shard.Of(did, own.Count); owner != own.Index {
-			return "", &Error{"WrongShard", fmt.Sprintf("the repo belongs to shard %d/%d: ask that node", owner, own.Count), http.StatusConflict}
+			return "", &Error{"WrongShard", fmt.Sprintf("the repo belongs to shard %d/%d: ask that node", owner, own.Count), http.StatusMisdirectedRequest}
 		}
 	}
 	return did, err
@@ -111,12 +112,7 @@ func (s *Server) showRepo(r *http.Request) (Repo, error) {
 }
 
 func describe(h *store.Head, standing mirror.Standing) Repo {
-	word := func(status string) string {
-		if status == "" {
-			return "active"
-		}
-		return status
-	}
+	word := func(status string) string { return cmp.Or(status, "active") }
 	repo := Repo{
 		DID: h.DID, Handle: h.Handle, Host: h.Host,
 		State: stateOf(h, standing), Served: standing.Served(), Waiting: standing.Waiting, Invalid: h.Invalid,
@@ -250,7 +246,7 @@ func (s *Server) refusal(err error, fallback *Error) error {
 	case errors.Is(err, mirror.ErrNotMirrored):
 		return &Error{"RepoNotFound", err.Error(), http.StatusNotFound}
 	case errors.Is(err, mirror.ErrForeign):
-		return &Error{"WrongShard", err.Error(), http.StatusConflict}
+		return &Error{"WrongShard", err.Error(), http.StatusMisdirectedRequest}
 	}
 	return fallback
 }

@@ -118,8 +118,8 @@ func TestCommandsNameTheShardOfAForeignRepo(t *testing.T) {
 	settings := sitetest.Settings(t, network, alice)
 	settings.Shard = config.Shard{Index: 1 - owner, Count: 2}
 	d := sitetest.Start(t, settings)
-	steer(t, d, "add", alice.DID()).Want(t, 409, "WrongShard", fmt.Sprintf("shard %d/2", owner))
-	sitetest.Send(t, "POST", d.AdminURL()+"/api/import", bytes.NewReader(alice.CAR())).Want(t, 409, "WrongShard")
+	steer(t, d, "add", alice.DID()).Want(t, 421, "WrongShard", fmt.Sprintf("shard %d/2", owner))
+	sitetest.Send(t, "POST", d.AdminURL()+"/api/import", bytes.NewReader(alice.CAR())).Want(t, 421, "WrongShard")
 }
 
 func TestADaemonStartsFromABackup(t *testing.T) {

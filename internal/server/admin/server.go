@@ -125,7 +125,7 @@ func api[T any](answer func(*http.Request) (T, error)) http.Handler {
 			writeJSON(w, http.StatusOK, reply)
 			return
 		}
-		failure := &Error{"InternalError", err.Error(), http.StatusInternalServerError}
+		failure := &Error{"InternalServerError", err.Error(), http.StatusInternalServerError}
 		errors.As(err, &failure)
 		writeJSON(w, failure.status, failure)
 	})

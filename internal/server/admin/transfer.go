@@ -65,13 +65,11 @@ func (s *Server) importRepo(r *http.Request) (Import, error) {
 	return Import{DID: head.DID, Rev: head.Rev, Stored: stored}, nil
 }
 
-// unhurried lifts the server's deadlines for work that takes as long as the data is large.
+// unhurried lifts the server's read deadline for work that takes as long as the data is large.
 func unhurried(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		conn := http.NewResponseController(w)
-		// A connection without deadlines has none to lift.
-		_ = conn.SetReadDeadline(time.Time{})
-		_ = conn.SetWriteDeadline(time.Time{})
+		_ = conn.SetReadDeadline(time.Time{}) // fails only without a connection
 		watched := *r
 		watched.Body = stallGuard{r.Body, conn}
 		next.ServeHTTP(w, &watched)

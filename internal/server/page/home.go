@@ -39,7 +39,7 @@ func (s *site) home(w http.ResponseWriter, r *http.Request) error {
 		if err != nil {
 			return err
 		}
-		return redirect(s.peerOf(did) + repoURL(did))
+		return redirect(repoURL(did))
 	}
 
 	stats := s.Mirror.Stats()

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/mail"
 	"net/url"
+	"runtime"
 	"strings"
 
 	"github.com/starmirror/starmirror/internal/config"
@@ -25,7 +26,7 @@ type Lookups interface {
 	// Lookup returns the DID that a handle names. If the store knows that DID, its document
 	// claims the handle. It fails with upstream.ErrUnknownHandle,
 	// server.ErrTooManyLookups or an error that may pass.
-	Lookup(ctx context.Context, id string) (did string, ident mirror.Identity, err error)
+	Lookup(ctx context.Context, id string) (did string, err error)
 }
 
 // Config sets up the page.
@@ -40,11 +41,13 @@ type Config struct {
 type site struct {
 	Config
 	pages *template.Template
+	// turns has a token for each page that is reading a repo, so that visitors leave cores and memory to the mirror.
+	turns chan struct{}
 }
 
 // New returns the handler of "/", "/repo/", "/assets/" and "/robots.txt". Any other path gets a page that says 404.
 func New(cfg Config) http.Handler {
-	s := &site{cfg, assets.Templates(templates, "templates/*.html")}
+	s := &site{cfg, assets.Templates(templates, "templates/*.html"), make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/4))}
 	mux := http.NewServeMux()
 	assets.Register(mux)
 	mux.Handle("GET /{$}", s.handle(s.home))

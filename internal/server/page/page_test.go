@@ -198,11 +198,21 @@ func TestAForeignRepoRedirectsToItsPeer(t *testing.T) {
 	d := sitetest.Start(t, settings)
 
 	page, peer := "/repo/"+alice.DID(), settings.Peers[owner]
-	for from, to := range map[string]string{"/?id=" + alice.Handle(): page, page + "/app.test.note?cursor=a": page + "/app.test.note?cursor=a"} {
-		if got := sitetest.Get(t, d.URL()+from).Want(t, 302).Header.Get("Location"); got != peer+to {
-			t.Errorf("%s leads to %s, want %s", from, got, peer+to)
+	mark := "shard=" + []string{"0", "1"}[owner] + "%2F2"
+	for from, to := range map[string]string{
+		"/?id=" + alice.Handle(): page, page: peer + page + "?" + mark,
+		page + "/app.test.note?cursor=a": peer + page + "/app.test.note?cursor=a&" + mark,
+	} {
+		if got := sitetest.Get(t, d.URL()+from).Want(t, 302).Header.Get("Location"); got != to {
+			t.Errorf("%s leads to %s, want %s", from, got, to)
 		}
 	}
+	// This is what a node sees if another takes it for the owner.
+	sitetest.Get(t, d.URL()+page+"?"+mark).Want(t, 503, "disagree")
+
+	settings.Peers, settings.Data = nil, t.TempDir()
+	sitetest.Get(t, sitetest.Start(t, settings).URL()+page).Want(t, 421, "belongs to shard")
+
 	if policy := sitetest.Get(t, d.URL()).Header.Get("Content-Security-Policy"); !strings.Contains(policy, peer) {
 		t.Errorf("a browser would not follow the form to the peer: %s", policy)
 	}

@@ -16,8 +16,6 @@ const (
 	pageRecords = 25
 	// pageBytes ends a page early once its records are this large together.
 	pageBytes = 1 << 20
-	// maxDecoded is the largest record that is turned into JSON.
-	maxDecoded = 2 << 20
 
 	// How much JSON is shown of a record in a list, and on its own page.
 	listedText = 2 << 10
@@ -37,14 +35,12 @@ type recordView struct {
 
 func showRecord(did, collection, key string, record []byte, limit int) recordView {
 	v := recordView{Key: key, URL: repoURL(did, collection, key), Size: int64(len(record))}
-	if len(record) > maxDecoded {
-		v.Reason = "the record is too large to show as JSON"
-	} else if text, err := recordjson.Marshal(record); err != nil {
-		v.Reason = clip(err.Error(), 200)
-	} else {
+	text, err := recordjson.Marshal(record)
+	if err == nil {
 		v.JSON, v.Cut = layOut(text, limit)
 		return v
 	}
+	v.Reason = clip(err.Error(), 200)
 	v.Dump, v.Cut = hex.Dump(record[:min(len(record), dumpBytes)]), len(record) > dumpBytes
 	return v
 }

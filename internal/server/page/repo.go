@@ -23,7 +23,11 @@ const (
 	maxCollections = 500
 	// handleWait is how long a repo's page waits to confirm its handle.
 	handleWait = 2 * time.Second
+	// turnWait is how long a page waits for its turn.
+	turnWait = 5 * time.Second
 )
+
+var errBusy = &problem{http.StatusTooManyRequests, "The mirror is busy", "Try again in a moment."}
 
 // resolve returns the DID for whatever a visitor typed. Only a handle costs a look-up.
 func (s *site) resolve(ctx context.Context, text string) (string, error) {
@@ -34,7 +38,7 @@ func (s *site) resolve(ctx context.Context, text string) (string, error) {
 	if strings.HasPrefix(id, "did:") {
 		return id, nil
 	}
-	did, _, err := s.Lookups.Lookup(ctx, id)
+	did, err := s.Lookups.Lookup(ctx, id)
 	switch {
 	case errors.Is(err, upstream.ErrUnknownHandle):
 		return "", &problem{http.StatusNotFound, "No such handle", "No account has the handle " + id + "."}
@@ -47,13 +51,22 @@ func (s *site) resolve(ctx context.Context, text string) (string, error) {
 	return did, nil
 }
 
-// peerOf returns the URL of the node that owns a DID, or "" if that is this one or unknown.
-func (s *site) peerOf(did string) string {
+// elsewhere sends the visitor to the node that owns a DID, unless that is this one.
+// As in the API, the address says which shard is meant, and is never passed on again.
+func (s *site) elsewhere(r *http.Request, did string) error {
 	own, peers := s.Settings.Shard, s.Settings.Peers
-	if own.Count < 2 || len(peers) != own.Count || shard.Of(did, own.Count) == own.Index {
-		return ""
+	owner := shard.Share{Index: shard.Of(did, own.Count), Count: own.Count}
+	query := r.URL.Query()
+	switch {
+	case owner.Index == own.Index:
+		return nil
+	case len(peers) == 0:
+		return &problem{http.StatusMisdirectedRequest, "On another node", fmt.Sprintf("This node has only a share of the repos, and %s belongs to shard %s.", did, owner)}
+	case query.Has("shard"):
+		return &problem{http.StatusServiceUnavailable, "Cannot find the node", "The mirror's nodes disagree about which of them has " + did + "."}
 	}
-	return peers[shard.Of(did, own.Count)]
+	query.Set("shard", owner.String())
+	return redirect(peers[owner.Index] + r.URL.EscapedPath() + "?" + query.Encode())
 }
 
 // withRepo calls read with a view of the request's repo, if that may be served.
@@ -63,8 +76,16 @@ func (s *site) withRepo(r *http.Request, read func(*store.View) error) error {
 	if err != nil {
 		return err
 	}
-	if peer := s.peerOf(did); peer != "" {
-		return redirect(peer + r.URL.RequestURI())
+	if err := s.elsewhere(r, did); err != nil {
+		return err
+	}
+	select {
+	case s.turns <- struct{}{}:
+		defer func() { <-s.turns }()
+	case <-r.Context().Done():
+		return errBusy
+	case <-time.After(turnWait):
+		return errBusy
 	}
 	view, err := s.Store.View(did)
 	if err != nil {
