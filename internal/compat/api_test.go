@@ -13,6 +13,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
+	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/daemon"
 	"github.com/starmirror/starmirror/internal/testenv"
 )
@@ -33,7 +34,8 @@ func TestAPIIsKept(t *testing.T) {
 	must(t, err)
 	var now []string
 	for _, lines := range [][]string{
-		goAPI(t, packages), commandLines(t, binary), configKeys(t), routes(t, packages, d), jsonFields(packages), metricLines(t, d),
+		goAPI(t, packages), commandLines(t, binary), configKeys(t), settingVariables(t), otherVariables(packages),
+		routes(t, packages, d), parameters(packages), errorNames(packages), jsonFields(packages), metricLines(t, d),
 	} {
 		if len(lines) == 0 {
 			t.Fatal("a part of the listing is empty")
@@ -120,6 +122,38 @@ func configKeys(t *testing.T) (lines []string) {
 	must(t, toml.Unmarshal(text, &keys))
 	for key := range keys {
 		lines = append(lines, "config "+key)
+	}
+	return lines
+}
+
+// settingVariables finds those that have an effect, among them the ones named for a key, which the help leaves out.
+func settingVariables(t *testing.T) (lines []string) {
+	var names []string
+	for _, key := range configKeys(t) {
+		names = append(names, strings.TrimPrefix(key, "config "))
+	}
+	for _, f := range config.Flags() {
+		names = append(names, strings.ReplaceAll(f.Names()[0], "-", "_"))
+	}
+	for _, name := range names {
+		variable := "STARMIRROR_" + strings.ToUpper(name)
+		const refused = "\uFFFD" // by every setting
+		if _, err := tryLoad(t, []string{"run"}, map[string]string{variable: refused}); err != nil {
+			lines = append(lines, "env "+variable)
+		}
+	}
+	if _, err := tryLoad(t, []string{"run"}, nil); err != nil {
+		t.Fatalf("the settings are refused with no variable too: %v", err)
+	}
+	return lines
+}
+
+// otherVariables lists those that the code asks for by name.
+func otherVariables(sources []source) (lines []string) {
+	for _, s := range sources {
+		for _, name := range s.firstArguments("os.Getenv", "os.LookupEnv") {
+			lines = append(lines, "env "+name)
+		}
 	}
 	return lines
 }

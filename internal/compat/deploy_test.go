@@ -95,7 +95,14 @@ func TestEveryMetricThatIsNamedExists(t *testing.T) {
 }
 
 // load returns the settings of a command line and an environment. It starts nothing.
-func load(t *testing.T, args []string, env map[string]string) (settings config.Config) {
+func load(t *testing.T, args []string, env map[string]string) config.Config {
+	t.Helper()
+	settings, err := tryLoad(t, args, env)
+	must(t, err)
+	return settings
+}
+
+func tryLoad(t *testing.T, args []string, env map[string]string) (settings config.Config, err error) {
 	t.Helper()
 	for _, pair := range os.Environ() {
 		if name, _, _ := strings.Cut(pair, "="); strings.HasPrefix(name, "STARMIRROR_") {
@@ -112,19 +119,16 @@ func load(t *testing.T, args []string, env map[string]string) (settings config.C
 		settings, err = config.Load(cmd)
 		return err
 	}}
-	must(t, cmd.Run(t.Context(), args))
-	return settings
+	err = cmd.Run(t.Context(), args)
+	return settings, err
 }
 
 // The daemon ignores a variable that it does not know, so a slip in a name would go unseen.
 func TestDeployNamesOnlyRealVariables(t *testing.T) {
-	known := fmt.Sprint(config.Flags())
-	for _, key := range configKeys(t) {
-		known += "[$STARMIRROR_" + strings.ToUpper(strings.TrimPrefix(key, "config ")) + "]"
-	}
+	known := settingVariables(t)
 	for _, file := range []string{"deploy/Dockerfile", "deploy/kubernetes.yaml", "deploy/starmirror.service", "docs/install.md"} {
 		for _, name := range regexp.MustCompile(`STARMIRROR_\w+`).FindAllString(readRoot(t, file), -1) {
-			if !strings.Contains(known, "[$"+name+"]") {
+			if !slices.Contains(known, "env "+name) {
 				t.Errorf("%s names %s, which is no setting", file, name)
 			}
 		}

@@ -2,7 +2,6 @@ package compat
 
 import (
 	"bytes"
-	"encoding/json"
 	"flag"
 	"fmt"
 	"os"
@@ -62,6 +61,7 @@ func TestGenerate(t *testing.T) {
 	gap.RemoteRoot = repaired.State().Root
 	p256.WriteRandom(3).Emit()
 	deactivated.Deactivate().Emit()
+	must(t, d.Mirror.Add(empty.DID()))
 	must(t, d.Mirror.Block(blocked.DID()))
 	must(t, d.Mirror.Remove(removed.DID()))
 	await(t, d, deactivated, func(h store.Head) bool { return h.RelayStatus != "" })
@@ -81,24 +81,36 @@ func TestGenerate(t *testing.T) {
 	await(t, d, large, func(h store.Head) bool { return h.Rev == large.State().Rev && d.Mirror.Stats().Cursor.Seq == seq })
 	stop()
 
+	// A copy of the node moves to a bucket, so that the folder stays as it is.
+	moved, bucket := t.TempDir(), &bucket{objects: map[string]object{}}
+	must(t, os.CopyFS(moved, os.DirFS(data)))
+	settings = settingsFor(network, moved)
+	bucket.serve(t, &settings)
+	d, stop = startDaemon(t, settings)
+	testenv.Eventually(t, func() error {
+		checkpointed := scrape(t, d)["starmirror_archive_checkpoint_timestamp_seconds"].GetMetric()[0].GetGauge().GetValue() > 0
+		return unless(checkpointed && d.Mirror.Stats().Repos.Unarchived == 0, "the bucket is not filled")
+	})
+	stop()
+	bucket.save(t, data)
+
 	served := func(role string, a *simnet.Account) repo {
 		return repo{Role: role, DID: a.DID(), Key: a.State().DIDKey, Copy: stateOf(t, a), Pack: stateOf(t, a), HTTP: 200}
 	}
 	withdrawn := func(status string, a *simnet.Account) repo {
 		return repo{Role: status, DID: a.DID(), Key: a.State().DIDKey, Copy: stateOf(t, a), Status: status, HTTP: 400}
 	}
-	outlined := served("large", large)
+	outlined, added := served("large", large), served("empty, and added by a command", empty)
+	added.Added = true
 	outlined.Pack, outlined.Outlined = packOfLarge, true
 	want := expected{Seq: seq, Divergences: []divergence{gap}, Repos: []repo{
 		served("k256, with a record that is not atproto data", k256), served("p256, with a live commit", p256),
-		served("empty", empty), served("repaired", repaired), outlined,
+		added, served("repaired", repaired), outlined,
 		withdrawn("deactivated", deactivated), withdrawn("takendown", blocked),
 		{Role: "removed", DID: removed.DID(), Status: "removed", HTTP: 400},
 		{Role: "pending", DID: pending.DID(), Queued: true, HTTP: 503},
 	}}
-	text, err := json.MarshalIndent(want, "", "  ")
-	must(t, err)
-	must(t, os.WriteFile(filepath.Join(data, expectedFile), append(text, '\n'), 0o644))
+	writeJSON(t, filepath.Join(data, expectedFile), want)
 	must(t, os.RemoveAll(filepath.Join(data, "tmp")))
 
 	if checkFolder(t, data); !t.Failed() {

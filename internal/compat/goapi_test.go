@@ -5,11 +5,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"go/ast"
+	"go/constant"
 	"go/importer"
 	"go/parser"
 	"go/token"
 	"go/types"
 	"io"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -56,7 +58,7 @@ func loadPackages(t *testing.T) (sources []source) {
 		if !ours {
 			continue
 		}
-		s := source{path: path, info: &types.Info{Types: map[ast.Expr]types.TypeAndValue{}}}
+		s := source{path: path, info: &types.Info{Types: map[ast.Expr]types.TypeAndValue{}, Uses: map[*ast.Ident]types.Object{}}}
 		for _, name := range p.GoFiles {
 			file, err := parser.ParseFile(fset, filepath.Join(p.Dir, name), nil, parser.SkipObjectResolution)
 			must(t, err)
@@ -68,6 +70,36 @@ func loadPackages(t *testing.T) (sources []source) {
 		sources = append(sources, s)
 	}
 	return sources
+}
+
+// constants returns every string constant in the package's code.
+func (s source) constants() []string {
+	found := map[string]bool{}
+	for _, tv := range s.info.Types {
+		if tv.Value != nil && tv.Value.Kind() == constant.String {
+			found[constant.StringVal(tv.Value)] = true
+		}
+	}
+	return slices.Collect(maps.Keys(found))
+}
+
+// firstArguments returns the string constants that start a call of one of the functions, which go by their full names.
+func (s source) firstArguments(functions ...string) (texts []string) {
+	for expr := range s.info.Types {
+		call, ok := expr.(*ast.CallExpr)
+		if !ok || len(call.Args) == 0 {
+			continue
+		}
+		name, ok := call.Fun.(*ast.SelectorExpr)
+		if !ok {
+			continue
+		}
+		f, ok := s.info.Uses[name.Sel].(*types.Func)
+		if value := s.info.Types[call.Args[0]].Value; ok && value != nil && slices.Contains(functions, f.FullName()) {
+			texts = append(texts, constant.StringVal(value))
+		}
+	}
+	return texts
 }
 
 func goAPI(t *testing.T, sources []source) (lines []string) {

@@ -2,8 +2,10 @@ package compat
 
 import (
 	"context"
+	"encoding/json"
 	"io"
 	"net/http"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -45,9 +47,31 @@ func settingsFor(network *simnet.Network, data string) config.Config {
 	return c
 }
 
+// offlineSettings leave a daemon with what it has stored. The hosts that it knows are gone, and are not dialled.
+func offlineSettings(t *testing.T, data string) config.Config {
+	network := startNetwork(t)
+	network.Relay().Down()
+	network.PLC().Down()
+	settings := settingsFor(network, data)
+	settings.AllowPrivateHosts = false
+	return settings
+}
+
+func writeJSON[T any](t *testing.T, path string, value T) {
+	t.Helper()
+	text, err := json.MarshalIndent(value, "", "  ")
+	must(t, err)
+	must(t, os.WriteFile(path, append(text, '\n'), 0o644))
+}
+
 func startDaemon(t *testing.T, settings config.Config) (d *daemon.Daemon, stop func()) {
 	t.Helper()
-	d, err := daemon.Open(t.Context(), settings, daemon.Options{Version: "test", Logger: zaptest.NewLogger(t, zaptest.Level(zap.ErrorLevel)), Tick: tick})
+	return startLogging(t, settings, zaptest.NewLogger(t, zaptest.Level(zap.ErrorLevel)))
+}
+
+func startLogging(t *testing.T, settings config.Config, log *zap.Logger) (d *daemon.Daemon, stop func()) {
+	t.Helper()
+	d, err := daemon.Open(t.Context(), settings, daemon.Options{Version: "test", Logger: log, Tick: tick})
 	must(t, err)
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error, 1)

@@ -36,7 +36,7 @@ type repo struct {
 	Key, Status string `json:",omitempty"`
 	Copy, Pack  *state `json:",omitempty"`
 	// Outlined says that the store has an outline with changes since, and the pack several chunks.
-	Outlined, Queued bool `json:",omitempty"`
+	Outlined, Queued, Added bool `json:",omitempty"`
 	// HTTP is the status of getRepo.
 	HTTP int
 }
@@ -86,14 +86,9 @@ func checkFolder(t *testing.T, folder string) {
 		}
 	})
 	t.Run("store", func(t *testing.T) { checkStore(t, data, want) })
+	t.Run("bucket", func(t *testing.T) { checkBucket(t, data, want) })
 	t.Run("daemon", func(t *testing.T) {
-		// With no network, all that is served comes from the folder. The hosts that it names are gone, and are not dialled.
-		network := startNetwork(t)
-		network.Relay().Down()
-		network.PLC().Down()
-		settings := settingsFor(network, data)
-		settings.AllowPrivateHosts = false
-		d, _ := startDaemon(t, settings)
+		d, _ := startDaemon(t, offlineSettings(t, data))
 		for _, r := range want.Repos {
 			status, body := get(t, d.URL()+"/xrpc/com.atproto.sync.getRepo?did="+r.DID)
 			if status != r.HTTP {
@@ -207,7 +202,7 @@ func checkRepo(t *testing.T, s *store.Store, r repo) {
 	must(t, err)
 	defer view.Close()
 	h := &view.Head
-	if !h.Known || h.Status() != r.Status || (h.Slot != 0) != (r.Copy != nil) {
+	if !h.Known || h.Status() != r.Status || (h.Slot != 0) != (r.Copy != nil) || h.Added != r.Added || r.Queued && h.Job.Need == 0 {
 		t.Errorf("%s: the head is %+v", r.Role, h)
 	}
 	if r.Copy == nil {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"go/ast"
-	"go/constant"
 	"go/types"
 	"net/http"
 	"reflect"
@@ -20,22 +19,19 @@ var (
 	muxPattern = regexp.MustCompile(`^(GET|POST|PUT|DELETE) /\S*$`)
 	xrpcMethod = regexp.MustCompile(`^(_[a-z]+|[a-z]+(\.[a-z]+){2,}\.[a-z]+[A-Z][A-Za-z]*)$`)
 	pathPrefix = regexp.MustCompile(`^/[a-z]+/$`)
+	errorName  = regexp.MustCompile(`^([A-Z][a-z]+){2,}$|^(Forbidden|Refused)$`)
+
+	ports = map[string]string{"internal/server": "public", "internal/server/page": "public", "internal/server/admin": "admin"}
 )
 
 // routes finds the servers' routes among their string constants. An XRPC method counts only if the daemon answers it.
 func routes(t *testing.T, sources []source, d *daemon.Daemon) (lines []string) {
 	for _, s := range sources {
-		port, ok := map[string]string{"internal/server": "public", "internal/server/page": "public", "internal/server/admin": "admin"}[s.path]
+		port, ok := ports[s.path]
 		if !ok {
 			continue
 		}
-		constants := map[string]bool{}
-		for _, tv := range s.info.Types {
-			if tv.Value != nil && tv.Value.Kind() == constant.String {
-				constants[constant.StringVal(tv.Value)] = true
-			}
-		}
-		for text := range constants {
+		for _, text := range s.constants() {
 			switch {
 			case muxPattern.MatchString(text):
 				lines = append(lines, "route "+port+" "+text)
@@ -46,6 +42,31 @@ func routes(t *testing.T, sources []source, d *daemon.Daemon) (lines []string) {
 				if status, _ := get(t, d.URL()+"/xrpc/"+text); status != http.StatusNotImplemented {
 					lines = append(lines, "route public GET /xrpc/"+text)
 				}
+			}
+		}
+	}
+	return lines
+}
+
+// parameters lists the names that each server reads from a query string.
+func parameters(sources []source) (lines []string) {
+	const params = "(*" + module + "internal/server.params)."
+	for _, s := range sources {
+		if port, ok := ports[s.path]; ok {
+			for _, name := range s.firstArguments("(net/url.Values).Get", params+"required", params+"optional") {
+				lines = append(lines, "parameter "+port+" "+name)
+			}
+		}
+	}
+	return lines
+}
+
+// errorNames lists the values of "error" in each server's replies, which it knows by their spelling.
+func errorNames(sources []source) (lines []string) {
+	for _, s := range sources {
+		for _, text := range s.constants() {
+			if port, ok := ports[s.path]; ok && errorName.MatchString(text) {
+				lines = append(lines, "error "+port+" "+text)
 			}
 		}
 	}
@@ -134,6 +155,9 @@ func jsonType(t types.Type) string {
 		return "time"
 	case "encoding/json.RawMessage":
 		return "any"
+	}
+	if method, _, _ := types.LookupFieldOrMethod(t, true, nil, "MarshalText"); method != nil {
+		return "string"
 	}
 	switch u := t.Underlying().(type) {
 	case *types.Pointer:
