@@ -131,7 +131,7 @@ func BenchmarkLarge(b *testing.B) {
 	b.Run("SizeOverOneFrame", func(b *testing.B) {
 		for b.Loop() {
 			src, dst := must(os.Open(lite)), must(os.Create(out))
-			e := must(zstd.NewWriter(dst))
+			e := must(zstd.NewWriter(dst, zstd.WithEncoderLevel(zstd.SpeedFastest)))
 			must(bufio.NewReader(src).WriteTo(e))
 			check(e.Close())
 			b.ReportMetric(100*(float64(size)/float64(must(dst.Stat()).Size())-1), "%")

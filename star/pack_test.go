@@ -146,10 +146,10 @@ func TestPackLookUps(t *testing.T) {
 }
 
 func TestLookUpAndTallyReadLittle(t *testing.T) {
-	r := generate(41, 20_000, 30)
+	r := generate(41, 30_000, 30)
 	f := &countingFile{data: encode(r.repo(), star.FormatPack)}
 	p := f.open()
-	must(p.Get([]byte(r.paths()[10_000])))
+	must(p.Get([]byte(r.paths()[15_000])))
 	if f.reads.Load() != 3 || f.bytes.Load() > int64(len(f.data))/4 {
 		t.Errorf("a look-up took %d reads and %d of %d bytes", f.reads.Load(), f.bytes.Load(), len(f.data))
 	}

@@ -150,7 +150,7 @@ func TestUnusableOldPackIsNotCopied(t *testing.T) {
 	damaged := bytes.Clone(want)
 	damaged[len(damaged)/2] ^= 1
 	var otherLevel bytes.Buffer
-	must(repo.WritePack(&otherLevel, nil, star.Options{Level: 1}))
+	must(repo.WritePack(&otherLevel, nil, star.Options{Level: 3}))
 	for name, old := range map[string]*star.Pack{
 		"damaged":       must(openPack(damaged)),
 		"another level": must(openPack(otherLevel.Bytes())),

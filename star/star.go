@@ -61,7 +61,7 @@ type Options struct {
 	// of all keys and records, which in a CAR can be far greater as keys may
 	// share a block; 0 means no limit.
 	MaxSize int64
-	// Level is the compression of packs on zstd's scale of 1 to 22; 0 means 3.
+	// Level is the compression of packs on zstd's scale of 1 to 22; 0 means 1.
 	// The encoder has four steps: 1–2, 3–5, 6–9 and 10–22.
 	Level int
 }

@@ -21,12 +21,8 @@ func (o Options) windowLimit() uint64 {
 	return uint64(min(max(o.MemoryBudget, minWindowLimit), 1<<31))
 }
 
-func (o Options) level() zstd.EncoderLevel {
-	if o.Level == 0 {
-		return zstd.SpeedDefault
-	}
-	return zstd.EncoderLevelFromZstd(o.Level)
-}
+// level is the fastest by default. Much of a record is CIDs and DIDs, which no level shrinks.
+func (o Options) level() zstd.EncoderLevel { return zstd.EncoderLevelFromZstd(o.Level) }
 
 var (
 	zstdDecoders sync.Pool

@@ -26,7 +26,7 @@ var formatExtensions = map[star.Format]string{
 func outputFlags() []cli.Flag {
 	return []cli.Flag{
 		&cli.StringFlag{Name: "to", Usage: "write `FORMAT`, whatever the name of OUT: car, star-lite or pack"},
-		&cli.IntFlag{Name: "level", Value: 3, Config: cli.IntegerConfig{Base: 10}, Usage: "compress a pack at zstd level `N`, from 1 to 22"},
+		&cli.IntFlag{Name: "level", Value: 1, Config: cli.IntegerConfig{Base: 10}, Usage: "compress a pack at zstd level `N`, from 1 to 22"},
 	}
 }
 

@@ -106,7 +106,7 @@ func settings(c *Config) []setting {
 			usage: "audit and reconcile each repo once in this time"},
 		setting{name: "archive-interval", arg: "DUR", fallback: "15m", set: one(&c.ArchiveInterval, ParseDuration),
 			usage: "rewrite a changed repo's archive within this time; 0 for no archives"},
-		setting{name: "compression-level", arg: "N", fallback: "3", set: one(&c.CompressionLevel, between(1, 22)),
+		setting{name: "compression-level", arg: "N", fallback: "1", set: one(&c.CompressionLevel, between(1, 22)),
 			usage: "the zstd level of archives, from 1 to 22"},
 	)
 	group("Serving",
