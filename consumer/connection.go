@@ -1,7 +1,6 @@
 package consumer
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -174,7 +173,7 @@ func (c *Consumer) next(ws *websocket.Conn) (*Event, error) {
 			return e, nil
 		}
 	}
-	e, err := Decode(bytes.Clone(frame))
+	e, err := decodeCopy(frame)
 	if err != nil {
 		c.errorFrames.Add(1)
 	}

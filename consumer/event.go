@@ -90,6 +90,8 @@ type Event struct {
 	// Err says which limit or field the event breaks. If it is set, only Kind, Seq, DID,
 	// Time and Size are, as far as they could be read.
 	Err error
+
+	memory *[]byte // the frame, if it can be used again
 }
 
 // A StreamError is an error frame, after which the server closes the stream.

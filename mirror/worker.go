@@ -122,6 +122,9 @@ func (w *worker) applyGroup(group []item) (err error) {
 	for i := 0; i < len(group) && err == nil; i++ {
 		cost += group[i].cost()
 		err = w.receive(group[i])
+		if w.parked[group[i].DID] == nil {
+			group[i].Release() // only a parked event outlives its turn
+		}
 	}
 	err = w.commit(err)
 	w.mu.Unlock()

@@ -4,8 +4,8 @@ import (
 	"hash/maphash"
 	"math/bits"
 	"slices"
-	"sync"
 
+	"github.com/starmirror/starmirror/internal/pool"
 	"github.com/starmirror/starmirror/internal/spill"
 	"github.com/starmirror/starmirror/mst"
 )
@@ -22,7 +22,14 @@ type blockTable struct {
 	slots   []uint32 // one more than a position in entries; open addressing
 }
 
-var blockTables = sync.Pool{New: func() any { return &blockTable{seed: maphash.MakeSeed()} }}
+var blockTables = pool.Pool[blockTable]{Keep: 2}
+
+func newBlockTable() *blockTable {
+	if t := blockTables.Get(); t != nil {
+		return t
+	}
+	return &blockTable{seed: maphash.MakeSeed()}
+}
 
 func (t *blockTable) hash(cid []byte) uint64 { return maphash.Bytes(t.seed, cid[:cidSize]) }
 

@@ -2,7 +2,8 @@ package star
 
 import (
 	"io"
-	"sync"
+
+	"github.com/starmirror/starmirror/internal/pool"
 )
 
 const (
@@ -10,10 +11,7 @@ const (
 	maxPooledSize = 8 << 20
 )
 
-var buffers = sync.Pool{New: func() any {
-	b := make([]byte, 0, bufferSize)
-	return &b
-}}
+var buffers = pool.Pool[[]byte]{Keep: 4}
 
 // A buffer is a byte slice on loan from the pool.
 type buffer struct {
@@ -22,7 +20,10 @@ type buffer struct {
 }
 
 func newBuffer() buffer {
-	home := buffers.Get().(*[]byte)
+	home := buffers.Get()
+	if home == nil {
+		home = new(make([]byte, 0, bufferSize))
+	}
 	return buffer{(*home)[:0], home}
 }
 

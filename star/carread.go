@@ -22,7 +22,7 @@ type carTree struct {
 }
 
 func newCARTree(opts Options) *carTree {
-	return &carTree{opts: opts, table: blockTables.Get().(*blockTable)}
+	return &carTree{opts: opts, table: newBlockTable()}
 }
 
 func (c *carTree) close() {

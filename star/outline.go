@@ -87,6 +87,9 @@ type extent struct {
 
 // join makes e describe its own bytes followed by those of f.
 func (e *extent) join(f extent) {
+	if f.stored == 0 {
+		return
+	}
 	// A CRC is linear, so zeros can stand in for f's bytes.
 	var zeros [4096]byte
 	var blank uint32

@@ -4,9 +4,10 @@ import (
 	"fmt"
 	"io"
 	"runtime"
-	"sync"
 
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/starmirror/starmirror/internal/pool"
 )
 
 const (
@@ -25,8 +26,8 @@ func (o Options) windowLimit() uint64 {
 func (o Options) level() zstd.EncoderLevel { return zstd.EncoderLevelFromZstd(o.Level) }
 
 var (
-	zstdDecoders sync.Pool
-	zstdEncoders [zstd.SpeedBestCompression + 1]sync.Pool
+	zstdDecoders pool.Pool[zstd.Decoder] // none is kept, as it may have a window of 128 MiB
+	zstdEncoders = [zstd.SpeedBestCompression + 1]pool.Pool[zstd.Encoder]{zstd.SpeedFastest: {Keep: 2}, zstd.SpeedDefault: {Keep: 2}}
 	// encoderTurns bounds the encoders in use. Each takes megabytes, and more than one a core gain nothing.
 	encoderTurns = make(chan struct{}, runtime.GOMAXPROCS(0))
 )
@@ -34,7 +35,7 @@ var (
 // newDecoder returns a decoder that runs in its caller's goroutine.
 func newDecoder(r io.Reader, windowLimit uint64) (*zstd.Decoder, error) {
 	window, memory := zstd.WithDecoderMaxWindow(windowLimit), zstd.WithDecoderMaxMemory(windowLimit)
-	if d, ok := zstdDecoders.Get().(*zstd.Decoder); ok {
+	if d := zstdDecoders.Get(); d != nil {
 		return d, d.ResetWithOptions(r, window, memory)
 	}
 	return zstd.NewReader(r, window, memory, zstd.WithDecoderConcurrency(1))
@@ -50,8 +51,8 @@ func freeDecoder(d *zstd.Decoder) {
 func compress(dst, raw []byte, level zstd.EncoderLevel) ([]byte, error) {
 	encoderTurns <- struct{}{}
 	defer func() { <-encoderTurns }()
-	e, ok := zstdEncoders[level].Get().(*zstd.Encoder)
-	if !ok {
+	e := zstdEncoders[level].Get()
+	if e == nil {
 		var err error
 		e, err = zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1),
 			zstd.WithWindowSize(maxFrameSize), zstd.WithSingleSegment(true))

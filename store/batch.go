@@ -13,6 +13,7 @@ type Batch struct {
 	// b has no index, so its writes cannot fail. It is nil while the batch is empty.
 	b     *pebble.Batch
 	heads map[string]*edit
+	spare []*edit // from earlier commits
 	// written holds the repos whose records this batch changes.
 	written map[string]struct{}
 	// logged holds the divergences that this batch adds or changes.
@@ -22,6 +23,8 @@ type Batch struct {
 	key, value []byte // scratch
 	encoded    []byte // the heads that Commit is writing
 }
+
+const maxSpareEdits = 128
 
 type edit struct {
 	old, head Head
@@ -54,7 +57,12 @@ func (b *Batch) Head(did string) (*Head, error) {
 		if err != nil {
 			return nil, err
 		}
-		e = &edit{old: h, head: h, indexed: indexed}
+		if last := len(b.spare) - 1; last >= 0 {
+			e, b.spare = b.spare[last], b.spare[:last]
+		} else {
+			e = new(edit)
+		}
+		*e = edit{old: h, head: h, indexed: indexed}
 		b.heads[did] = e
 	}
 	return &e.head, nil
@@ -148,6 +156,11 @@ func (b *Batch) tidy() error {
 
 // Discard empties the batch without writing it.
 func (b *Batch) Discard() {
+	for _, e := range b.heads {
+		if len(b.spare) < maxSpareEdits {
+			b.spare = append(b.spare, e)
+		}
+	}
 	clear(b.heads)
 	clear(b.written)
 	clear(b.logged)

@@ -48,7 +48,7 @@ func (s *Store) NewLoader(did string) (*Loader, error) {
 }
 
 func (s *Store) loadBatch() *pebble.Batch {
-	if b, ok := s.loadBatches.Get().(*pebble.Batch); ok {
+	if b := s.loadBatches.Get(); b != nil {
 		return b
 	}
 	// Growing to this size would copy it, and touch twice the memory.

@@ -11,6 +11,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/pool"
 )
 
 // Options tune a store. The zero value is usable.
@@ -34,7 +36,7 @@ type Store struct {
 	tables *pebble.Options
 	heads  headCache
 	// loadBatches keeps the large batches of loaders apart from Pebble's pool of small ones.
-	loadBatches sync.Pool
+	loadBatches pool.Pool[pebble.Batch]
 
 	opened atomic.Bool
 	// stuckOn is the damage that a compaction has met, and will meet again.
@@ -75,6 +77,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		opts.Logger = zap.NewNop()
 	}
 	s := &Store{dir: dir, opts: opts, heads: newHeadCache(opts.CacheSize), failed: make(chan struct{}), jobs: map[Queue]*floor{}}
+	s.loadBatches.Keep = 2
 	if err := s.claimFolder(); err != nil {
 		return nil, err
 	}

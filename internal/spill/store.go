@@ -7,7 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"sync"
+
+	"github.com/starmirror/starmirror/internal/pool"
 )
 
 // PageSize is the unit of memory and of disk I/O. Each log that is being
@@ -16,9 +17,14 @@ const PageSize = 32 << 10
 
 type buffer = [PageSize]byte
 
-var buffers = sync.Pool{New: func() any { return new(buffer) }}
+var buffers = pool.Pool[buffer]{Keep: 128}
 
-func newBuffer() *buffer { return buffers.Get().(*buffer) }
+func newBuffer() *buffer {
+	if b := buffers.Get(); b != nil {
+		return b
+	}
+	return new(buffer)
+}
 
 // A page is in memory or, if mem is nil, at a slot of the file.
 type page struct {
