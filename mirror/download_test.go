@@ -54,6 +54,34 @@ func TestAListingThatNeverEndsIsLeftWithWhatItGave(t *testing.T) {
 	}
 }
 
+func TestAnOversizedListingIsAskedForAgain(t *testing.T) {
+	r := newRig(t, simnet.Config{})
+	a := r.account(3)
+	r.relay.Forget(a)
+	a.Host().Inject(simnet.Fault{Kind: simnet.OversizedListing, Method: simnet.ListRepos, Times: 1})
+	r.start()
+	r.awaitEqual(a)
+	if got := a.Host().Requests(simnet.ListRepos, ""); got < 2 {
+		t.Errorf("the listing was asked for %d times, so the oversized one was taken", got)
+	}
+}
+
+func TestATricklingDownloadHoldsUpNoOtherRepo(t *testing.T) {
+	r := newRig(t, simnet.Config{})
+	slow := r.account(500)
+	mend := slow.Host().Inject(simnet.Fault{Kind: simnet.Trickle, DID: slow.DID()})
+	r.start()
+	r.await("the slow download", func() bool { return slow.Host().Requests(simnet.GetRepo, slow.DID()) > 0 })
+	other := r.net.NewAccount(simnet.AccountConfig{Records: 3, Host: slow.Host()})
+	other.Announce().Emit()
+	r.awaitEqual(other)
+	if r.head(slow).Slot != 0 {
+		t.Fatal("the trickle ended too soon to show anything")
+	}
+	mend()
+	r.awaitEqual(slow)
+}
+
 func TestAListingResumesAfterARestart(t *testing.T) {
 	r := newRig(t, simnet.Config{Hosts: 2})
 	early := r.net.NewAccount(simnet.AccountConfig{Host: r.net.Hosts()[0]})
@@ -74,7 +102,10 @@ func TestAListingResumesAfterARestart(t *testing.T) {
 }
 
 func TestAShortDownloadIsRetriedAndIsNoDivergence(t *testing.T) {
-	kinds := []simnet.FaultKind{simnet.CutBetweenBlocks, simnet.CutMidBlock, simnet.CutInLength, simnet.CutConnection, simnet.ServerError, simnet.RateLimited}
+	kinds := []simnet.FaultKind{
+		simnet.CutBetweenBlocks, simnet.CutMidBlock, simnet.CutInLength, simnet.CutConnection,
+		simnet.ServerError, simnet.RateLimited, simnet.RateLimitedBare, simnet.Gone,
+	}
 	for _, kind := range kinds {
 		t.Run(fmt.Sprint(kind), func(t *testing.T) {
 			r := newRig(t, simnet.Config{})
