@@ -76,7 +76,7 @@ func New(cfg Config) (*Archiver, error) {
 	s := cfg.Settings
 	a := &Archiver{
 		store: cfg.Store, mirror: cfg.Mirror, dest: cfg.Destination, local: localFolder(s),
-		shared: s.ArchiveURL.Bucket != "", share: shard.Share{Index: s.Shard.Index, Count: max(s.Shard.Count, 1)},
+		shared: s.ArchiveURL.Bucket != "", share: s.Shard,
 		interval: s.ArchiveInterval, settings: s, options: star.Options{TempDir: cfg.TempDir, Level: s.CompressionLevel},
 		tick: cmp.Or(cfg.Tick, time.Second), log: cmp.Or(cfg.Logger, zap.NewNop()),
 		metrics: newMetrics(cfg.Metrics), health: health{streaks: map[operation]*streak{}},

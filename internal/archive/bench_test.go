@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/internal/archive/s3test"
-	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/internal/testenv"
@@ -90,14 +89,14 @@ func BenchmarkForeignCommit(b *testing.B) {
 }
 
 // shareWithout returns a share, of as few as possible, that has none of the accounts.
-func shareWithout(accounts []*simnet.Account) config.Shard {
+func shareWithout(accounts []*simnet.Account) shard.Share {
 	for count := 2; ; count++ {
 		used := make([]bool, count)
 		for _, a := range accounts {
 			used[shard.Of(a.DID(), count)] = true
 		}
 		if index := slices.Index(used, false); index >= 0 {
-			return config.Shard{Index: index, Count: count}
+			return shard.Share{Index: index, Count: count}
 		}
 	}
 }

@@ -89,7 +89,7 @@ type node struct {
 func (w *world) node(interval time.Duration) *node {
 	n := &node{world: w, tick: tick, faults: new(faulty), settings: config.Config{
 		All: true, Data: w.TempDir(), ArchiveInterval: interval, ReplayWindow: 24 * time.Hour, DownloadWorkers: 16,
-		Shard: config.Shard{Count: 1},
+		Shard: shard.Share{Count: 1},
 	}}
 	w.Cleanup(n.stop)
 	return n
@@ -97,7 +97,7 @@ func (w *world) node(interval time.Duration) *node {
 
 func (w *world) bucketNode(interval time.Duration, index, count int) *node {
 	n := w.node(interval)
-	n.settings.ArchiveURL.Bucket, n.settings.Shard = "bucket", config.Shard{Index: index, Count: count}
+	n.settings.ArchiveURL.Bucket, n.settings.Shard = "bucket", shard.Share{Index: index, Count: count}
 	return n
 }
 
@@ -174,7 +174,7 @@ func (n *node) wipe() *node {
 
 func (n *node) resize(index, count int) *node {
 	n.stop()
-	n.settings.Shard = config.Shard{Index: index, Count: count}
+	n.settings.Shard = shard.Share{Index: index, Count: count}
 	return n.start()
 }
 

@@ -16,6 +16,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/testenv"
 )
 
@@ -163,9 +164,8 @@ func TestUnitReadsThePackagedConfig(t *testing.T) {
 func TestImageKeepsItsDataInTheVolume(t *testing.T) {
 	file, env := readRoot(t, "deploy/Dockerfile"), map[string]string{}
 	for pair := range strings.FieldsSeq(line(t, file, "ENV ")) {
-		if name, value, _ := strings.Cut(pair, "="); name != "PATH" {
-			env[name] = value
-		}
+		name, value, _ := strings.Cut(pair, "=")
+		env[name] = value
 	}
 	var args []string
 	must(t, yaml.Unmarshal([]byte(line(t, file, "CMD ")), &args))
@@ -207,7 +207,7 @@ func TestEachPodGetsItsShard(t *testing.T) {
 			env[v.Name] = cmp.Or(v.Value, "secret")
 		}
 		s := load(t, c.Args, env)
-		if s.Shard != (config.Shard{Index: pod, Count: set.Spec.Replicas}) || len(s.Peers) != set.Spec.Replicas || s.ArchiveURL.Bucket == "" ||
+		if s.Shard != (shard.Share{Index: pod, Count: set.Spec.Replicas}) || len(s.Peers) != set.Spec.Replicas || s.ArchiveURL.Bucket == "" ||
 			s.Listen != ports["public"] || s.AdminListen != ports["admin"] || filepath.ToSlash(s.Data) != c.Mounts[0].Path {
 			t.Errorf("pod %d gets %+v", pod, s)
 		}

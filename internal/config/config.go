@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"go.uber.org/zap/zapcore"
+
+	"github.com/starmirror/starmirror/internal/shard"
 )
 
 // Config holds the settings. URLs are scheme://host[:port] with http or https,
@@ -50,7 +52,7 @@ type Config struct {
 	ArchiveURL            S3Location
 	S3Endpoint            string // empty for AWS
 	S3InstanceCredentials bool
-	Shard                 Shard
+	Shard                 shard.Share
 	Peers                 []string // none, or one for each shard
 
 	LogLevel  zapcore.Level
@@ -62,9 +64,6 @@ type S3Location struct {
 	Bucket string
 	Prefix string // no slash at either end; may be empty
 }
-
-// A Shard is one of Count shares of the DIDs, numbered from 0.
-type Shard struct{ Index, Count int }
 
 // Default returns the settings that hold when none is given.
 func Default() Config {

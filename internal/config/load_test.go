@@ -18,6 +18,7 @@ import (
 	"github.com/urfave/cli/v3"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/testenv"
 )
 
@@ -112,7 +113,7 @@ func TestEverySettingReachesItsFieldFromEverySource(t *testing.T) {
 		TrustedProxies: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8"), netip.MustParsePrefix("::1/128")},
 		LimitLoopback:  true, AdminListen: "0.0.0.0:81", AdminToken: "s3cret",
 		ArchiveURL: S3Location{"packs", "a/b"}, S3Endpoint: "http://s3.test:9000", S3InstanceCredentials: true,
-		Shard: Shard{1, 2}, Peers: []string{"https://a.test", "https://b.test"}, LogLevel: zapcore.WarnLevel, LogFormat: "json",
+		Shard: shard.Share{Index: 1, Count: 2}, Peers: []string{"https://a.test", "https://b.test"}, LogLevel: zapcore.WarnLevel, LogFormat: "json",
 	}
 	check := func(source string, got Config) {
 		if got.File = ""; !reflect.DeepEqual(got, want) {

@@ -17,6 +17,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"go.uber.org/zap/zapcore"
+
+	"github.com/starmirror/starmirror/internal/shard"
 )
 
 // A setter parses text into a field of a Config.
@@ -193,18 +195,18 @@ func parseSpeed(text string) (int64, error) {
 	return parseFloor(strings.TrimSuffix(text, "/s"))
 }
 
-func parseShard(text string) (Shard, error) {
+func parseShard(text string) (shard.Share, error) {
 	const most = 4096
 	first, second, _ := strings.Cut(text, "/")
 	index, err1 := strconv.Atoi(trim(first))
 	count, err2 := strconv.Atoi(trim(second))
 	switch {
 	case err1 != nil || err2 != nil || count < 1 || count > most:
-		return Shard{}, fmt.Errorf("%s is not I/N with N from 1 to %d, such as 0/3", quote(text), most)
+		return shard.Share{}, fmt.Errorf("%s is not I/N with N from 1 to %d, such as 0/3", quote(text), most)
 	case index < 0 || index >= count:
-		return Shard{}, fmt.Errorf("%s is out of range: the shards are 0/%d to %d/%d", quote(text), count, count-1, count)
+		return shard.Share{}, fmt.Errorf("%s is out of range: the shards are 0/%d to %d/%d", quote(text), count, count-1, count)
 	}
-	return Shard{index, count}, nil
+	return shard.Share{Index: index, Count: count}, nil
 }
 
 var windowsPath = regexp.MustCompile(`^([A-Za-z]:[\\/]|[.~]*\\)`)

@@ -21,7 +21,6 @@ import (
 	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/page"
-	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/store"
@@ -141,7 +140,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	}
 	var owns func(did string) bool
 	if s.Shard.Count > 1 {
-		owns = shard.Share{Index: s.Shard.Index, Count: s.Shard.Count}.Owns
+		owns = s.Shard.Owns
 	}
 	tick := d.opts.Tick
 	d.Mirror, err = mirror.New(d.Store, mirror.Config{

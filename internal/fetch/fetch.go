@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/star"
@@ -58,7 +59,7 @@ func (c *Client) Download(ctx context.Context, a Account, use func(*star.Reader)
 		return err
 	}
 	defer body.Close()
-	r, err := star.Open(counted{body, &c.received}, star.Options{MaxSize: c.MaxSize})
+	r, err := star.Open(repofile.Counted(body, &c.received), star.Options{MaxSize: c.MaxSize})
 	if err == nil {
 		defer r.Close()
 		err = c.checkCommit(ctx, a, r.Header().Commit)
@@ -111,15 +112,4 @@ func (c *Client) patiently(ctx context.Context, try func() error) error {
 			return ctx.Err()
 		}
 	}
-}
-
-type counted struct {
-	r io.Reader
-	n *atomic.Int64
-}
-
-func (c counted) Read(p []byte) (int, error) {
-	n, err := c.r.Read(p)
-	c.n.Add(int64(n))
-	return n, err
 }

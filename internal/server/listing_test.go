@@ -119,7 +119,7 @@ func TestMergedPagesSkipNothing(t *testing.T) {
 
 func asShardOf(index int, nodes ...*node) option {
 	return func(s *config.Config, _ *timing) {
-		s.Shard = config.Shard{Index: index, Count: len(nodes)}
+		s.Shard = shard.Share{Index: index, Count: len(nodes)}
 		for _, n := range nodes {
 			s.Peers = append(s.Peers, n.url)
 		}
@@ -203,7 +203,7 @@ func TestNodesThatDisagreeSaySo(t *testing.T) {
 }
 
 func TestForeignDIDWithoutPeersIsNotCalledUnknown(t *testing.T) {
-	n := startNode(t, startNetwork(t), func(s *config.Config, _ *timing) { s.Shard = config.Shard{Index: 0, Count: 2} })
+	n := startNode(t, startNetwork(t), func(s *config.Config, _ *timing) { s.Shard = shard.Share{Index: 0, Count: 2} })
 	for _, target := range dataRoutes(didOfShard(1, 2)) {
 		n.get(target).refused(421, "WrongShard")
 	}

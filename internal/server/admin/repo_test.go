@@ -10,7 +10,6 @@ import (
 	"testing"
 
 	"github.com/starmirror/starmirror/internal/archive"
-	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/sitetest"
 	"github.com/starmirror/starmirror/internal/shard"
@@ -116,7 +115,7 @@ func TestCommandsNameTheShardOfAForeignRepo(t *testing.T) {
 	alice := network.NewAccount(simnet.AccountConfig{})
 	owner := shard.Of(alice.DID(), 2)
 	settings := sitetest.Settings(t, network, alice)
-	settings.Shard = config.Shard{Index: 1 - owner, Count: 2}
+	settings.Shard = shard.Share{Index: 1 - owner, Count: 2}
 	d := sitetest.Start(t, settings)
 	steer(t, d, "add", alice.DID()).Want(t, 421, "WrongShard", fmt.Sprintf("shard %d/2", owner))
 	sitetest.Send(t, "POST", d.AdminURL()+"/api/import", bytes.NewReader(alice.CAR())).Want(t, 421, "WrongShard")

@@ -4,7 +4,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/store"
 )
@@ -23,7 +23,7 @@ type homePage struct {
 	Live   bool
 	All    bool
 	Relay  string
-	Shard  config.Shard
+	Shard  shard.Share
 	Base   string
 	Sample []repoLink
 }

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server/sitetest"
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/simnet"
@@ -194,7 +193,7 @@ func TestAForeignRepoRedirectsToItsPeer(t *testing.T) {
 	// The peers are never asked; the simulated hosts lend their addresses.
 	settings.Peers = []string{network.Hosts()[0].URL(), network.Hosts()[1].URL()}
 	owner := shard.Of(alice.DID(), 2)
-	settings.Shard = config.Shard{Index: 1 - owner, Count: 2}
+	settings.Shard = shard.Share{Index: 1 - owner, Count: 2}
 	d := sitetest.Start(t, settings)
 
 	page, peer := "/repo/"+alice.DID(), settings.Peers[owner]
