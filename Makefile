@@ -21,7 +21,7 @@ build: ## Build bin/starmirror
 
 test: ## Run the tests that need only Go
 	$(GO) test ./...
-	CGO_ENABLED=0 $(GO) test ./commit
+	CGO_ENABLED=0 $(GO) test -tags purego ./commit ./internal/sha
 
 lint: tools ## Check formatting, and run go vet and golangci-lint
 	@files=$$("$$($(GO) env GOROOT)/bin/gofmt" -l .) && test -z "$$files" || { echo "run gofmt -w on:" $$files >&2; exit 1; }
@@ -59,9 +59,10 @@ check-install: dist ## Run the demo from the tarball, the .deb and go install
 check-deploy: ## Check the files in deploy/ with their validators
 	GO='$(GO)' .ci/check-deploy '$(CACHE)'
 
-check-licenses: ## Check that the builds for TARGETS may be shipped; ARGS=-cgo checks them with cgo
+check-licenses: ## Check that the builds for TARGETS may be shipped, with cgo and without
 	$(GO) test -C .ci/tools ./licenses
-	$(GO) run -C .ci/tools ./licenses -root '$(CURDIR)' $(ARGS) $(TARGETS)
+	$(GO) run -C .ci/tools ./licenses -root '$(CURDIR)' $(TARGETS)
+	$(GO) run -C .ci/tools ./licenses -root '$(CURDIR)' -cgo $(TARGETS)
 
 $(NFPM):
 	GOBIN='$(@D)' $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)

@@ -11,6 +11,7 @@ description: |
   Verifying mirror of the AT Protocol network
   Keeps a verified copy of some or all repos, serves it over HTTP, and writes
   STAR-lite archives. Also converts, checks and reads repo files.
+depends: ["${LIBC}"]
 recommends: [ca-certificates]
 umask: 0o022
 contents:

@@ -1,5 +1,5 @@
 # From the root of the checkout: docker build -f deploy/Dockerfile -t starmirror .
-FROM --platform=$BUILDPLATFORM golang:1.26 AS build
+FROM --platform=$BUILDPLATFORM golang:1.26-bookworm AS build
 WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
@@ -8,15 +8,15 @@ ARG TARGETARCH
 ARG VERSION=dev
 RUN .ci/stage /out "$VERSION" "$TARGETARCH" && mkdir /empty
 
-FROM scratch
+# The binary needs the glibc of the release that built it.
+FROM debian:bookworm-slim
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/starmirror /usr/bin/
 COPY --from=build /out/LICENSE /out/THIRD_PARTY_LICENSES /usr/share/doc/starmirror/
 COPY --from=build --chown=65532:65532 /empty /data
-COPY --from=build --chown=65532:65532 /empty /tmp
 USER 65532:65532
 # The admin API stays on loopback, where "docker exec" reaches it.
-ENV PATH=/usr/bin STARMIRROR_DATA=/data STARMIRROR_LISTEN=:2590
+ENV STARMIRROR_DATA=/data STARMIRROR_LISTEN=:2590
 VOLUME /data
 EXPOSE 2590
 ENTRYPOINT ["/usr/bin/starmirror"]
