@@ -11,7 +11,7 @@ import (
 const (
 	// fanIn is the most runs merged at once. Each takes a page of memory.
 	fanIn    = 512
-	pairSize = 48
+	pairSize = 56
 )
 
 type pair struct{ key, value []byte }
@@ -24,6 +24,7 @@ type Sorter struct {
 	// Keys are kept apart from values, so that sorting stays in the CPU's cache.
 	keys, values spill.Arena
 	pairs        []pair
+	ranks        []rank
 	runs         []*spill.Log
 	merge        merge
 }
@@ -36,15 +37,20 @@ func New(store *spill.Store, budget int64) *Sorter {
 // Add copies in a pair whose value is the parts, joined.
 func (s *Sorter) Add(key []byte, parts ...[]byte) {
 	s.pairs = append(s.pairs, pair{s.keys.Join(key), s.values.Join(parts...)})
-	if s.keys.Size()+s.values.Size()+int64(len(s.pairs))*pairSize > s.budget {
+	if s.keys.Size()+s.values.Size()+int64(len(s.pairs))*pairSize > s.budget || len(s.pairs) == maxPairs {
 		s.writeRun()
 	}
 }
 
 func (s *Sorter) writeRun() {
-	slices.SortFunc(s.pairs, func(a, b pair) int { return bytes.Compare(a.key, b.key) })
+	s.ranks = s.ranks[:0]
+	for i := range s.pairs {
+		s.ranks = append(s.ranks, rank(i))
+	}
+	order(s.pairs, s.ranks, 0)
 	run := s.store.NewLog()
-	for _, p := range s.pairs {
+	for _, r := range s.ranks {
+		p := &s.pairs[r.position()]
 		run.Append(p.key)
 		run.Append(p.value)
 	}
@@ -59,7 +65,7 @@ func (s *Sorter) writeRun() {
 // Sort ends the adding.
 func (s *Sorter) Sort() {
 	s.writeRun()
-	s.pairs = nil
+	s.pairs, s.ranks = nil, nil
 	for len(s.runs) > fanIn {
 		m, run := newMerge(s.runs[:fanIn]), s.store.NewLog()
 		for key, value, ok := m.next(); ok; key, value, ok = m.next() {

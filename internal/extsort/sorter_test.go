@@ -25,7 +25,8 @@ func TestAgreesWithSortingInMemory(t *testing.T) {
 			s, rng := New(store, int64(c.budget)), rand.New(rand.NewPCG(1, 2))
 			var want, got []string
 			for i := range c.pairs {
-				key := fmt.Sprint(rng.IntN(c.pairs)) // some repeat
+				// Some repeat, some end where others go on, and some differ only in their zeros.
+				key := "app.bsky."[:rng.IntN(10)] + fmt.Sprint(rng.IntN(c.pairs)) + "\x00\x00\x00\x00\x00\xff"[:rng.IntN(7)]
 				padding := ""
 				if i%500 == 0 {
 					padding = strings.Repeat("x", 2*spill.PageSize)

@@ -39,6 +39,14 @@ func (l *Log) Append(parts ...[]byte) {
 	}
 	l.count++
 	var prefix [4]byte
+	if end := l.used + len(prefix) + size; l.tail != nil && end < PageSize {
+		room := binary.LittleEndian.AppendUint32(l.tail[:l.used], uint32(size))
+		for _, p := range parts {
+			room = append(room, p...)
+		}
+		l.used = end
+		return
+	}
 	binary.LittleEndian.PutUint32(prefix[:], uint32(size))
 	l.write(prefix[:])
 	for _, p := range parts {
