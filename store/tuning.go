@@ -15,6 +15,7 @@ const lastLevel = 6
 
 func (s *Store) pebbleOptions() *pebble.Options {
 	compactions := max(1, runtime.GOMAXPROCS(0)/2)
+	writeBuffer := min(max(s.opts.CacheSize/8, 1<<20), 128<<20)
 	o := &pebble.Options{
 		FS:                 haltingFS{s.opts.FS, s},
 		Lock:               s.lock,
@@ -23,14 +24,16 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		CacheSize:          s.opts.CacheSize,
 		// Pebble takes its write buffers out of the cache.
-		MemTableSize:                uint64(min(max(s.opts.CacheSize/8, 1<<20), 128<<20)),
+		MemTableSize:                uint64(writeBuffer),
 		MemTableStopWritesThreshold: 4,
-		L0CompactionThreshold:       4,
-		L0StopWritesThreshold:       48,
-		LBaseMaxBytes:               512 << 20,
-		MaxOpenFiles:                int(min(8192, durable.FileLimit()/2)),
-		CompactionConcurrencyRange:  func() (int, int) { return 1, compactions },
-		EventListener:               s.listener(),
+		// Commits touch all of the key space, so each compaction of level 0 rewrites the whole
+		// level below. It waits for four flushes, and that level is no larger than they are.
+		L0CompactionThreshold:      8,
+		LBaseMaxBytes:              4 * writeBuffer,
+		L0StopWritesThreshold:      48,
+		MaxOpenFiles:               int(min(8192, durable.FileLimit()/2)),
+		CompactionConcurrencyRange: func() (int, int) { return 1, compactions },
+		EventListener:              s.listener(),
 	}
 	o.TargetFileSizes[0] = 8 << 20
 	for i := range o.Levels {

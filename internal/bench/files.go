@@ -89,40 +89,67 @@ func (r *largeRepo) expect(sum uint64, err error) error {
 	return err
 }
 
-type fileCosts struct{ fromCAR, verify, toCAR, sha256 cost }
+type fileCosts struct{ fromCAR, verify, toCAR, sha256, indigo cost }
 
-// median runs a job, and returns the run with the median CPU and the highest peak of all.
-func (b *bench) median(ctx context.Context, runs int, role string, args ...string) (outcome, error) {
-	var outcomes []outcome
+// fileRounds is how often the jobs take turns. A shared machine changes speed within seconds.
+const fileRounds = 5
+
+// median returns a job's run with the median CPU, and the highest peak of all.
+func median(rounds []fileCosts, job func(fileCosts) cost) cost {
+	var runs []cost
 	var peak int64
-	for range runs {
-		o, err := b.runJob(ctx, role, args...)
-		if err != nil {
-			return o, err
-		}
-		outcomes, peak = append(outcomes, o), max(peak, o.Cost.Peak)
+	for _, round := range rounds {
+		runs, peak = append(runs, job(round)), max(peak, job(round).Peak)
 	}
-	slices.SortFunc(outcomes, func(a, b outcome) int { return cmp.Compare(a.Cost.CPU, b.Cost.CPU) })
-	o := outcomes[runs/2]
-	o.Cost.Peak = peak
-	return o, nil
+	slices.SortFunc(runs, func(a, b cost) int { return cmp.Compare(a.CPU, b.CPU) })
+	c := runs[len(runs)/2]
+	c.Peak = peak
+	return c
 }
 
-// fileJobs converts the repo to STAR-lite, verifies that, and converts it back.
-func (b *bench) fileJobs(ctx context.Context, r *largeRepo) (c fileCosts, err error) {
-	if c, ok := b.fileRuns[r.records]; ok {
+// fileJobs measures the commands and, if asked to, indigo.
+func (b *bench) fileJobs(ctx context.Context, r *largeRepo, withIndigo bool) (c fileCosts, err error) {
+	if c, ok := b.fileRuns[r.records]; ok && !withIndigo {
 		return c, nil
 	}
+	rounds := make([]fileCosts, fileRounds)
+	if r.records > largeRecords {
+		rounds = rounds[:1]
+	}
+	for i := range rounds {
+		if rounds[i], err = b.fileRound(ctx, r); err == nil && withIndigo {
+			rounds[i].indigo, err = b.indigoLoad(ctx, r)
+		}
+		if err != nil {
+			return c, err
+		}
+	}
+	b.fileRuns[r.records] = fileCosts{
+		fromCAR: median(rounds, func(c fileCosts) cost { return c.fromCAR }),
+		verify:  median(rounds, func(c fileCosts) cost { return c.verify }),
+		toCAR:   median(rounds, func(c fileCosts) cost { return c.toCAR }),
+		sha256:  median(rounds, func(c fileCosts) cost { return c.sha256 }),
+		indigo:  median(rounds, func(c fileCosts) cost { return c.indigo }),
+	}
+	return b.fileRuns[r.records], nil
+}
+
+func (b *bench) indigoLoad(ctx context.Context, r *largeRepo) (cost, error) {
+	o, err := b.runJob(ctx, "indigo-repo", r.path, r.DIDKey)
+	if want := fmt.Sprint(r.Root, " ", r.records); err == nil && string(o.Output) != want {
+		err = fmt.Errorf("indigo found %s, want %s", o.Output, want)
+	}
+	return o.Cost, err
+}
+
+// fileRound converts the repo to STAR-lite, verifies that, and converts it back.
+func (b *bench) fileRound(ctx context.Context, r *largeRepo) (c fileCosts, err error) {
 	lite, back := filepath.Join(b.dir, "repo.star-lite"), filepath.Join(b.dir, "back.car")
 	defer os.Remove(lite)
 	defer os.Remove(back)
-	runs := 3
-	if r.records > largeRecords {
-		runs = 1
-	}
 	run := func(role string, args ...string) (o outcome) {
 		if err == nil {
-			o, err = b.median(ctx, runs, role, args...)
+			o, err = b.runJob(ctx, role, args...)
 		}
 		return o
 	}
@@ -141,11 +168,7 @@ func (b *bench) fileJobs(ctx context.Context, r *largeRepo) (c fileCosts, err er
 	if json.Unmarshal(verified.Output, &report) != nil || !report.OK || report.Root != r.Root || report.Records != r.records || report.Signature != "valid" {
 		return c, fmt.Errorf("verify printed %s, for %d records with the root %s", verified.Output, r.records, r.Root)
 	}
-	if err := r.expect(r.sumFile(back)); err != nil {
-		return c, err
-	}
-	b.fileRuns[r.records] = c
-	return c, nil
+	return c, r.expect(r.sumFile(back))
 }
 
 func (b *bench) files(ctx context.Context) error {
@@ -154,21 +177,14 @@ func (b *bench) files(ctx context.Context) error {
 		return err
 	}
 	defer os.Remove(r.path)
-	c, err := b.fileJobs(ctx, r)
+	c, err := b.fileJobs(ctx, r, true)
 	if err != nil {
 		return err
-	}
-	indigo, err := b.runJob(ctx, "indigo-repo", r.path, r.DIDKey)
-	if err != nil {
-		return err
-	}
-	if want := fmt.Sprint(r.Root, " ", r.records); string(indigo.Output) != want {
-		return fmt.Errorf("indigo found %s, want %s", indigo.Output, want)
 	}
 	compare := func(job string, ours cost, factor float64, memory int64) {
-		line := cheaper(job, ours.CPU, indigo.Cost.CPU, 1, "indigo", factor)
+		line := cheaper(job, ours.CPU, c.indigo.CPU, 1, "indigo", factor)
 		line.ours += ", " + mebibytes(ours.Peak)
-		line.baseline += ", " + mebibytes(indigo.Cost.Peak)
+		line.baseline += ", " + mebibytes(c.indigo.Peak)
 		line.target += ", under " + mebibytes(memory)
 		if ours.Peak >= memory {
 			line.verdict = verdict(false)

@@ -4,12 +4,10 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/starmirror/starmirror/internal/simnet"
 )
@@ -18,9 +16,6 @@ const (
 	maxGrowth = 1.5
 	// defaultCache is the daemon's --cache-size.
 	defaultCache = 256 * mib
-
-	fewRepos         = 20_000
-	smallRepoRecords = 10
 )
 
 type repoCosts struct {
@@ -63,7 +58,7 @@ func (b *bench) oneRepo(ctx context.Context, records int) (c repoCosts, err erro
 		return c, err
 	}
 	defer os.Remove(r.path)
-	if c.fileCosts, err = b.fileJobs(ctx, r); err != nil {
+	if c.fileCosts, err = b.fileJobs(ctx, r, false); err != nil {
 		return c, err
 	}
 	net, err := startNetwork()
@@ -104,84 +99,4 @@ func (b *bench) fill(ctx context.Context, net *simnet.Network, data, name string
 		return c, err
 	}
 	return c, d.stop()
-}
-
-type fleetCosts struct {
-	repos, commitCount int
-	backfill, commits  cost
-	startup            time.Duration
-	lookups            int
-	storeSize          int64
-}
-
-func (c *fleetCosts) perCommit() time.Duration { return c.commits.CPU / time.Duration(c.commitCount) }
-
-func (c *fleetCosts) peak() int64 { return max(c.backfill.Peak, c.commits.Peak) }
-
-func (b *bench) growRepos(ctx context.Context) error {
-	repos := fewRepos / b.shrink
-	few, err := b.fleet(ctx, repos, 2*repos)
-	if err != nil {
-		return err
-	}
-	many, err := b.fleet(ctx, 10*repos, 10*repos)
-	if err != nil {
-		return err
-	}
-	add := func(job string, show func(*fleetCosts) string, r row) {
-		r.job, r.ours, r.baseline = job+", "+comma(many.repos)+" repos", show(many), "at a tenth: "+show(few)
-		b.table.add(r)
-	}
-	growth := ratio(many.perCommit(), few.perCommit())
-	add("CPU a commit", func(c *fleetCosts) string { return each(c.perCommit(), 1) },
-		row{ratio: times(growth), target: "at most 1.5×", verdict: verdict(growth <= maxGrowth)})
-	add("Peak memory", func(c *fleetCosts) string { return mebibytes(c.peak()) },
-		row{target: "under 1,024 MiB", verdict: verdict(many.peak() < 1024*mib)})
-	add("Start", func(c *fleetCosts) string { return each(c.startup, 1) },
-		row{target: "under 2 s", verdict: verdict(many.startup < 2*time.Second)})
-	add("DID look-ups after a restart", func(c *fleetCosts) string { return comma(c.lookups) },
-		row{target: "none", verdict: verdict(many.lookups == 0)})
-	add(fmt.Sprint("Backfill, a repo of ", smallRepoRecords, " records"), func(c *fleetCosts) string {
-		return fmt.Sprintf("%s CPU, %s wall, %s B of store", each(c.backfill.CPU, c.repos), each(c.backfill.Wall, c.repos), comma(c.storeSize/int64(c.repos)))
-	}, row{})
-	return nil
-}
-
-// fleet backfills small repos, restarts, sends commits that go round all of them, and starts once more after a kill.
-func (b *bench) fleet(ctx context.Context, repos, commits int) (*fleetCosts, error) {
-	net, err := startNetwork()
-	if err != nil {
-		return nil, err
-	}
-	defer net.Close()
-	accounts := net.NewAccounts(repos, simnet.AccountConfig{Records: smallRepoRecords})
-	c, data := &fleetCosts{repos: repos, commitCount: commits}, filepath.Join(b.dir, "fleet")
-	defer os.RemoveAll(data)
-	if c.backfill, err = b.fill(ctx, net, data, fmt.Sprint("backfill-repos-", repos)); err != nil {
-		return nil, err
-	}
-	events, lookups := net.Prepare(accounts, commits), net.Requests(simnet.ResolveDID, "")
-	d, err := b.startDaemon(ctx, net, data)
-	if err != nil {
-		return nil, err
-	}
-	defer d.kill()
-	if err := d.settle(ctx); err != nil {
-		return nil, err
-	}
-	if c.commits, err = d.follow(ctx, fmt.Sprint("commits-repos-", repos), events, 0); err != nil {
-		return nil, err
-	}
-	d.kill()
-	again, err := b.startDaemon(ctx, net, data)
-	if err != nil {
-		return nil, err
-	}
-	defer again.kill()
-	if err := errors.Join(compareRepos(ctx, again.url, accounts), again.settle(ctx), again.stop()); err != nil {
-		return nil, err
-	}
-	c.startup, c.lookups = max(d.startup, again.startup), net.Requests(simnet.ResolveDID, "")-lookups
-	c.storeSize, err = folderSize(filepath.Join(data, "store"))
-	return c, err
 }

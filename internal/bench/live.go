@@ -97,9 +97,6 @@ func (b *bench) liveCosts(ctx context.Context) (*liveCosts, error) {
 	if err := b.runLive(ctx, c, net, events, data); err != nil {
 		return nil, err
 	}
-	if c.indigo, err = b.indigoCommitCPU(ctx, net.Accounts(), events); err != nil {
-		return nil, err
-	}
 	if err := b.weighStore(ctx, c, net, data); err != nil {
 		return nil, err
 	}
@@ -143,8 +140,17 @@ func (b *bench) runLive(ctx context.Context, c *liveCosts, net *simnet.Network, 
 	if c.packsSize, err = folderSize(filepath.Join(data, "archives")); err != nil {
 		return err
 	}
-	if c.commits, err = d.follow(ctx, "commits", events, 0); err != nil {
-		return err
+	for turn := range turns {
+		ours, err := d.follow(ctx, fmt.Sprint("commits.", turn), shareOf(events, turn), 0)
+		if err != nil {
+			return err
+		}
+		theirs, err := b.indigoCommitCPU(ctx, net.Accounts(), shareOf(events, turn))
+		if err != nil {
+			return err
+		}
+		c.commits.add(ours)
+		c.indigo += theirs
 	}
 	for _, rate := range []int{busyRate, usualRate} {
 		events := net.Prepare(net.Accounts(), rate*pacedSeconds)

@@ -68,6 +68,14 @@ type cost struct {
 	Peak      int64 // resident bytes
 }
 
+// add makes c the cost of its job and another, one after the other.
+func (c *cost) add(d cost) { *c = cost{c.CPU + d.CPU, c.Wall + d.Wall, max(c.Peak, d.Peak)} }
+
+// turns is the number of parts in which two jobs alternate, so that both meet the same machine.
+const turns = 4
+
+func shareOf[T any](all []T, turn int) []T { return all[turn*len(all)/turns : (turn+1)*len(all)/turns] }
+
 type outcome struct {
 	Cost   cost
 	Output []byte
