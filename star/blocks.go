@@ -19,7 +19,9 @@ type blockTable struct {
 	seed    maphash.Seed
 	arena   spill.Arena
 	entries [][]byte // CID, then block
-	slots   []uint32 // one more than a position in entries; open addressing
+	// slots is an open-addressed table. The bits under its length have one more than a position
+	// in entries. Those above have part of the hash, which spares reading other CIDs from memory.
+	slots []uint32
 }
 
 var blockTables = pool.Pool[blockTable]{Keep: 2}
@@ -42,24 +44,27 @@ func (t *blockTable) index() {
 	t.slots = slices.Grow(t.slots[:0], n)[:n]
 	clear(t.slots)
 	for i, entry := range t.entries {
-		*t.slot(entry) = uint32(i + 1)
+		s, tag := t.slot(entry)
+		*s = tag | uint32(i+1)
 	}
 }
 
-// slot returns the slot that has the CID, or the free one where it would be.
-func (t *blockTable) slot(cid []byte) *uint32 {
-	for i := t.hash(cid); ; i++ {
-		s := &t.slots[i&uint64(len(t.slots)-1)]
-		if *s == 0 || string(t.entries[*s-1][:cidSize]) == string(cid[:cidSize]) {
-			return s
+// slot returns the slot that has the CID, or the free one where it would be, and its upper bits.
+func (t *blockTable) slot(cid []byte) (s *uint32, tag uint32) {
+	hash, mask := uint32(t.hash(cid)), uint32(len(t.slots)-1)
+	for i := hash; ; i++ {
+		s, tag = &t.slots[i&mask], hash&^mask
+		if *s == 0 || *s&^mask == tag && string(t.entries[*s&mask-1][:cidSize]) == string(cid[:cidSize]) {
+			return s, tag
 		}
 	}
 }
 
 // find returns a block and its position, or -1.
 func (t *blockTable) find(cid *mst.CID) (block []byte, position int) {
-	if s := *t.slot(cid[:]); s > 0 {
-		return t.entries[s-1][cidSize:], int(s - 1)
+	if s, tag := t.slot(cid[:]); *s > 0 {
+		position = int(*s-tag) - 1
+		return t.entries[position][cidSize:], position
 	}
 	return nil, -1
 }

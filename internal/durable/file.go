@@ -17,6 +17,21 @@ type File struct {
 	*os.File
 	path  string
 	ended bool
+	// unsent counts the bytes that the disk has not been asked to write yet.
+	unsent int
+}
+
+// sendEvery lets the disk work while a large file is being made, so that Commit has little to wait for.
+const sendEvery = 8 << 20
+
+// Write is [os.File.Write].
+func (f *File) Write(p []byte) (int, error) {
+	n, err := f.File.Write(p)
+	if f.unsent += n; f.unsent >= sendEvery {
+		f.unsent = 0
+		startWriteback(f.File)
+	}
+	return n, err
 }
 
 // Create starts a file that will replace path, or what path links to.

@@ -54,7 +54,7 @@ func Write(ctx context.Context, path string, fill func(io.Writer) error) (int64,
 		return 0, &OutputError{WithoutPath(err)}
 	}
 	defer file.Abort()
-	if err := await(ctx, func() error { return out.fill(file.File, fill) }); err != nil {
+	if err := await(ctx, func() error { return out.fill(file, fill) }); err != nil {
 		return 0, err
 	}
 	if err := file.Commit(); err != nil {
@@ -75,7 +75,7 @@ func await(ctx context.Context, work func() error) error {
 }
 
 type outputWriter struct {
-	file    *os.File
+	file    io.Writer
 	written int64
 	err     error
 }
@@ -95,7 +95,7 @@ func (o *outputWriter) stream(path string, fill func(io.Writer) error) (err erro
 	return o.fill(file, fill)
 }
 
-func (o *outputWriter) fill(file *os.File, fill func(io.Writer) error) error {
+func (o *outputWriter) fill(file io.Writer, fill func(io.Writer) error) error {
 	o.file = file
 	err := fill(o)
 	if o.err != nil {
