@@ -60,11 +60,11 @@ func (m *Mirror) load(ctx context.Context, body io.Reader, accept func(*commit.C
 	yield := func() {}
 	// A CAR has arrived in full by now. The other formats still wait for the network, so they take no turn.
 	if r.Format() == star.FormatCAR {
-		m.fillTurns <- struct{}{}
+		m.takeFillTurn()
 		defer func() { <-m.fillTurns }()
 		yield = func() {
 			<-m.fillTurns
-			m.fillTurns <- struct{}{}
+			m.takeFillTurn()
 		}
 	}
 	if c.records, err = m.store.NewLoader(c.commit.DID); err != nil {

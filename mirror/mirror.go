@@ -65,7 +65,8 @@ func New(s *store.Store, cfg Config) (*Mirror, error) {
 		forwardRoom: make(chan struct{}, maxWaitingForwards), routineJobs: newSignal(), urgentJobs: newSignal(),
 		fillTurns: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)),
 	}
-	for range min(max(runtime.GOMAXPROCS(0), 2), 32) {
+	// Among busy threads each worker gets one share of the cores, and two shares are too few.
+	for range min(max(runtime.GOMAXPROCS(0), 4), 32) {
 		m.workers = append(m.workers, newWorker(m))
 	}
 	for _, step := range []func() error{m.loadSalt, m.loadReconciler, m.loadRestore, m.loadStream, m.loadFollowed, m.markLostEvents, s.Sync} {
