@@ -91,47 +91,32 @@ func (r *largeRepo) expect(sum uint64, err error) error {
 
 type fileCosts struct{ fromCAR, verify, toCAR, sha256, indigo cost }
 
-// fileRounds is how often the jobs take turns. A shared machine changes speed within seconds.
-const fileRounds = 5
+// The jobs take turns in rounds, as a shared machine changes speed within seconds.
+const (
+	fileRounds   = 5
+	growthRounds = 3
+)
 
-// median returns a job's run with the median CPU, and the highest peak of all.
-func median(rounds []fileCosts, job func(fileCosts) cost) cost {
-	var runs []cost
-	var peak int64
-	for _, round := range rounds {
-		runs, peak = append(runs, job(round)), max(peak, job(round).Peak)
-	}
-	slices.SortFunc(runs, func(a, b cost) int { return cmp.Compare(a.CPU, b.CPU) })
-	c := runs[len(runs)/2]
-	c.Peak = peak
-	return c
-}
-
-// fileJobs measures the commands and, if asked to, indigo.
-func (b *bench) fileJobs(ctx context.Context, r *largeRepo, withIndigo bool) (c fileCosts, err error) {
-	if c, ok := b.fileRuns[r.records]; ok && !withIndigo {
-		return c, nil
-	}
-	rounds := make([]fileCosts, fileRounds)
-	if r.records > largeRecords {
-		rounds = rounds[:1]
-	}
-	for i := range rounds {
-		if rounds[i], err = b.fileRound(ctx, r); err == nil && withIndigo {
-			rounds[i].indigo, err = b.indigoLoad(ctx, r)
+// medians returns each job's run with the median CPU, and its highest peak.
+func medians(rounds []fileCosts) fileCosts {
+	median := func(job func(fileCosts) cost) cost {
+		var runs []cost
+		var peak int64
+		for _, round := range rounds {
+			runs, peak = append(runs, job(round)), max(peak, job(round).Peak)
 		}
-		if err != nil {
-			return c, err
-		}
+		slices.SortFunc(runs, func(a, b cost) int { return cmp.Compare(a.CPU, b.CPU) })
+		c := runs[len(runs)/2]
+		c.Peak = peak
+		return c
 	}
-	b.fileRuns[r.records] = fileCosts{
-		fromCAR: median(rounds, func(c fileCosts) cost { return c.fromCAR }),
-		verify:  median(rounds, func(c fileCosts) cost { return c.verify }),
-		toCAR:   median(rounds, func(c fileCosts) cost { return c.toCAR }),
-		sha256:  median(rounds, func(c fileCosts) cost { return c.sha256 }),
-		indigo:  median(rounds, func(c fileCosts) cost { return c.indigo }),
+	return fileCosts{
+		fromCAR: median(func(c fileCosts) cost { return c.fromCAR }),
+		verify:  median(func(c fileCosts) cost { return c.verify }),
+		toCAR:   median(func(c fileCosts) cost { return c.toCAR }),
+		sha256:  median(func(c fileCosts) cost { return c.sha256 }),
+		indigo:  median(func(c fileCosts) cost { return c.indigo }),
 	}
-	return b.fileRuns[r.records], nil
 }
 
 func (b *bench) indigoLoad(ctx context.Context, r *largeRepo) (cost, error) {
@@ -177,10 +162,16 @@ func (b *bench) files(ctx context.Context) error {
 		return err
 	}
 	defer os.Remove(r.path)
-	c, err := b.fileJobs(ctx, r, true)
-	if err != nil {
-		return err
+	rounds := make([]fileCosts, fileRounds)
+	for i := range rounds {
+		if rounds[i], err = b.fileRound(ctx, r); err != nil {
+			return err
+		}
+		if rounds[i].indigo, err = b.indigoLoad(ctx, r); err != nil {
+			return err
+		}
 	}
+	c := medians(rounds)
 	compare := func(job string, ours cost, factor float64, memory int64) {
 		line := cheaper(job, ours.CPU, c.indigo.CPU, 1, "indigo", factor)
 		line.ours += ", " + mebibytes(ours.Peak)

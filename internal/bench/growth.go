@@ -18,20 +18,40 @@ const (
 	defaultCache = 256 * mib
 )
 
-type repoCosts struct {
+// A grownRepo is a repo of one size, and what it has cost.
+type grownRepo struct {
+	*largeRepo
+	rounds []fileCosts
 	fileCosts
 	backfill, getRepo cost
 }
 
 func (b *bench) growRecords(ctx context.Context) error {
 	records := largeRecords / b.shrink
-	small, err := b.oneRepo(ctx, records)
-	if err != nil {
-		return err
+	small, large := new(grownRepo), new(grownRepo)
+	both := []*grownRepo{small, large}
+	for i, size := range []int{records, 10 * records} {
+		r, err := b.writeLargeRepo(size)
+		if err != nil {
+			return err
+		}
+		defer os.Remove(r.path)
+		both[i].largeRepo = r
 	}
-	large, err := b.oneRepo(ctx, 10*records)
-	if err != nil {
-		return err
+	for range growthRounds {
+		for _, r := range both {
+			c, err := b.fileRound(ctx, r.largeRepo)
+			if err != nil {
+				return err
+			}
+			r.rounds = append(r.rounds, c)
+		}
+	}
+	for _, r := range both {
+		r.fileCosts = medians(r.rounds)
+		if err := b.mirrorOne(ctx, r); err != nil {
+			return err
+		}
 	}
 	compare := func(job string, small, large cost, cache int64) {
 		show := func(c cost, records int) string {
@@ -52,39 +72,32 @@ func (b *bench) growRecords(ctx context.Context) error {
 	return nil
 }
 
-func (b *bench) oneRepo(ctx context.Context, records int) (c repoCosts, err error) {
-	r, err := b.writeLargeRepo(records)
-	if err != nil {
-		return c, err
-	}
-	defer os.Remove(r.path)
-	if c.fileCosts, err = b.fileJobs(ctx, r, false); err != nil {
-		return c, err
-	}
+// mirrorOne has a daemon download the repo, and another serve it.
+func (b *bench) mirrorOne(ctx context.Context, r *grownRepo) error {
 	net, err := startNetwork()
 	if err != nil {
-		return c, err
+		return err
 	}
 	defer net.Close()
 	if _, err := net.ServeFile(r.path, seed); err != nil {
-		return c, err
+		return err
 	}
 	data := filepath.Join(b.dir, "large")
 	defer os.RemoveAll(data)
-	if c.backfill, err = b.fill(ctx, net, data, fmt.Sprint("backfill-records-", records)); err != nil {
-		return c, err
+	if r.backfill, err = b.fill(ctx, net, data, fmt.Sprint("backfill-records-", r.records)); err != nil {
+		return err
 	}
 	// A new process has a cold cache, and a peak of its own.
 	d, err := b.startDaemon(ctx, net, data)
 	if err != nil {
-		return c, err
+		return err
 	}
 	defer d.kill()
-	defer d.profile(ctx, fmt.Sprint("getrepo-records-", records))()
-	c.getRepo, err = d.phase(ctx, func() error {
+	defer d.profile(ctx, fmt.Sprint("getrepo-records-", r.records))()
+	r.getRepo, err = d.phase(ctx, func() error {
 		return get(ctx, syncURL(d.url, "getRepo", r.DID), func(car io.Reader) error { return r.expect(r.sum(car)) })
 	})
-	return c, err
+	return err
 }
 
 // fill runs a daemon for as long as the backfill takes.

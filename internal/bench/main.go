@@ -44,9 +44,8 @@ type bench struct {
 	shrink   int
 
 	table table
-	// Results that more than one group needs.
-	fileRuns map[int]fileCosts
-	liveRun  *liveCosts
+	// liveRun serves two groups.
+	liveRun *liveCosts
 }
 
 // A skip is the reason why a baseline cannot run here.
@@ -74,7 +73,7 @@ func parse(args []string) (*bench, []group, error) {
 		return nil, nil, err
 	}
 	cache := filepath.Join(home, ".cache", "starmirror")
-	b := &bench{fileRuns: map[int]fileCosts{}}
+	b := new(bench)
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	flags.StringVar(&b.binary, "binary", "", "measure this starmirror `file` in place of a fresh build")
 	flags.StringVar(&b.tapBinary, "tap", filepath.Join(cache, "tap-"+indigoVersion(), "tap"), "tap's `file`, which is built if it is missing")
