@@ -55,7 +55,7 @@ func BenchmarkForeignCommit(b *testing.B) {
 
 		run := func(n *node, outcome string, count int) time.Duration {
 			p := testenv.Start(b, exec.Command(binary, "run", "--all", "--data", n.settings.Data, "--archive-interval", "0",
-				"--shard", shard.Share(n.settings.Shard).String(), "--relay", w.net.RelayURL(), "--plc", w.net.PLCURL(),
+				"--shard", n.settings.Shard.String(), "--relay", w.net.RelayURL(), "--plc", w.net.PLCURL(),
 				"--handle-resolver", w.net.RelayURL(), "--allow-private-hosts", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"))
 			want := fmt.Appendf(nil, "commits_total{outcome=%q} %d\n", outcome, count)
 			testenv.Eventually(b, func() error {

@@ -112,13 +112,13 @@ func (n *node) path(a *simnet.Account) string {
 	return filepath.Join(n.archives(), "archives", archive.FileName(a.DID()))
 }
 
-func (n *node) owns(a *simnet.Account) bool { return shard.Share(n.settings.Shard).Owns(a.DID()) }
+func (n *node) owns(a *simnet.Account) bool { return n.settings.Shard.Owns(a.DID()) }
 
 func (n *node) start() *node {
 	n.Helper()
 	s, log := n.settings, zap.NewNop()
 	if _, ok := n.TB.(*testing.T); ok {
-		log = zaptest.NewLogger(n, zaptest.Level(zap.InfoLevel)).Named(shard.Share(s.Shard).String())
+		log = zaptest.NewLogger(n, zaptest.Level(zap.InfoLevel)).Named(s.Shard.String())
 	}
 	client, err := upstream.New(upstream.Config{Relay: n.net.RelayURL(), PLC: n.net.PLCURL(), AllowPrivateHosts: true})
 	must(n, err)
@@ -129,7 +129,7 @@ func (n *node) start() *node {
 		must(n, err)
 	}
 	n.mirror, err = mirror.New(n.store, mirror.Config{
-		Relay: n.net.RelayURL(), Directory: client, Hosts: client, All: s.All, Repos: s.Repos, Owns: shard.Share(s.Shard).Owns,
+		Relay: n.net.RelayURL(), Directory: client, Hosts: client, All: s.All, Repos: s.Repos, Owns: s.Shard.Owns,
 		Packs: archive.Packs(n.faults), ArchiveInterval: s.ArchiveInterval, ReplayWindow: s.ReplayWindow, Tick: n.tick, Logger: log,
 		Stream: consumer.Config{MinBackoff: n.tick / 4, MaxBackoff: 4 * n.tick},
 	})
