@@ -64,7 +64,7 @@ func (p *Pack) readPart(pt *part, see func(chunk int, it *item)) error {
 	defer freeBuilder(b)
 	check := p.outline.check(pt.first, b)
 	if err := p.decodePart(pt, check, see); err != nil {
-		return fmt.Errorf("chunk %v of %v, at byte %v: %w", number(check.index+1), number(p.Chunks()), number(pt.offset), err)
+		return fmt.Errorf("chunk %v of %v, in the part at byte %v: %w", number(check.index+1), number(p.Chunks()), number(pt.offset), err)
 	}
 	return nil
 }
