@@ -47,6 +47,14 @@ type Config struct {
 	// ResetCursor forgets the saved cursor, and starts a reconciliation.
 	ResetCursor bool
 
+	// EraseDeletedAfter is how long a deleted account's copy stays, hidden. The default is 72 hours.
+	EraseDeletedAfter time.Duration
+	// EraseMissingAfter is the same for an account that its host does not know, unless it is
+	// followed by name. It is also how long a kept copy lasts. The default is 30 days.
+	EraseMissingAfter time.Duration
+	// KeptDir takes the states that a rollback, a fork or a mass deletion displaces. Without it they are lost.
+	KeptDir string
+
 	// MaxRepoSize caps a repo's paths and records, uncompressed. The default is 4 GiB.
 	MaxRepoSize int64
 	// Downloads is how many backfill downloads run at once. The default is 16.
@@ -61,6 +69,9 @@ type Config struct {
 	// Logger may be nil.
 	Logger *zap.Logger
 }
+
+// AtOnce, as EraseDeletedAfter or EraseMissingAfter, leaves no time.
+const AtOnce time.Duration = -1
 
 // Packs reads the archive files. A repo without one gives fs.ErrNotExist.
 type Packs interface {
@@ -87,6 +98,8 @@ func (c *Config) complete() (err error) {
 		}
 	}
 	c.ReplayWindow = cmp.Or(c.ReplayWindow, 24*time.Hour)
+	c.EraseDeletedAfter = max(cmp.Or(c.EraseDeletedAfter, 72*time.Hour), 0)
+	c.EraseMissingAfter = max(cmp.Or(c.EraseMissingAfter, 720*time.Hour), 0)
 	c.MaxRepoSize = min(cmp.Or(c.MaxRepoSize, 4<<30), 1<<56) // multiples of it must not overflow
 	c.Downloads = cmp.Or(c.Downloads, 16)
 	c.Tick = cmp.Or(c.Tick, time.Second)

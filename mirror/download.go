@@ -66,7 +66,10 @@ func (j *job) download(ctx context.Context, from string, theirs *latest) (err er
 	defer body.Close()
 	c, err := j.load(ctx, body, func(c *commit.Commit) (commit.Key, error) { return j.accept(ctx, c, &before, from) })
 	if errors.Is(err, errSame) {
-		return j.settle(before.Commit, before.Rev, theirs, func(w *worker, h *store.Head) error { return w.repaired(h, changes{}) })
+		return j.settle(before.Commit, before.Rev, theirs, func(w *worker, h *store.Head) error {
+			w.confirmCopy(h)
+			return w.repaired(h, changes{})
+		})
 	}
 	if err != nil {
 		return err
@@ -149,7 +152,7 @@ func (j *job) replace(before *store.Head, c *copyOf, also func(*worker, *store.H
 // classify names the divergence that a download reveals, if it is not yet logged.
 func classify(h *store.Head, c *commit.Commit, need needs) (kind, detail string) {
 	switch {
-	case h.Slot == 0 || need&catchUp != 0:
+	case h.Slot == 0 || h.WasGone || need&catchUp != 0:
 	case c.Rev < h.Rev:
 		return Rollback, "the host serves a signed commit that is older than ours"
 	case c.Rev == h.Rev && c.Data != h.Root:

@@ -22,6 +22,7 @@ func (j *job) resolve(ctx context.Context) error {
 	j.counts.lookups.Add(1)
 	id, err := j.cfg.Directory.Resolve(ctx, j.did)
 	if errors.Is(err, ErrTombstoned) {
+		j.heardGone = true
 		return errors.Join(err, j.change(func(w *worker, h *store.Head) error {
 			h.Host = "" // its last host may still call it active
 			w.batch.Save(h)
@@ -94,7 +95,7 @@ func (j *job) askLastHost(ctx context.Context, cause error) error {
 		return nil
 	}
 	word := wordOf(false, inactive.Status)
-	if word == store.StatusDeleted && !gone {
+	if (word == store.StatusDeleted || word == store.StatusMissing) && !gone {
 		word = wordOf(false, "") // it may only have moved, so keep the data
 	}
 	j.need |= needLook

@@ -20,6 +20,8 @@ type job struct {
 	head       store.Head
 	run        *running
 	askedRelay bool
+	// heardGone says that a source has just repeated that the account is gone.
+	heardGone bool
 }
 
 // errMoved sends a job to the lane of the account's host.
@@ -46,6 +48,9 @@ func (m *Mirror) runJob(ctx context.Context, did string, q store.Queue) (notBefo
 		return notBefore, err
 	}
 	result := j.work(ctx)
+	if err := j.eraseIfGone(); err != nil {
+		return notBefore, err
+	}
 	if errors.As(result, new(storeError)) {
 		return notBefore, result
 	}
@@ -141,7 +146,7 @@ func (j *job) work(ctx context.Context) error {
 			return relayErr
 		}
 	}
-	j.need = 0
+	j.need &= needErase
 	return nil
 }
 

@@ -134,6 +134,7 @@ func (w *worker) install(h *store.Head, c *copyOf) error {
 	first := lacksCopy(h)
 	w.batch.Install(h, c.records, &c.commit, c.signer)
 	h.Invalid = ""
+	w.confirmCopy(h)
 	if w.markChanged(h); first {
 		w.markFirst(h)
 	}

@@ -24,7 +24,12 @@ func (j *job) visitHost(ctx context.Context) error {
 			return err
 		}
 		err = j.change(func(w *worker, h *store.Head) error {
-			return w.setStatus(h, &h.HostStatus, wordOf(false, inactive.Status))
+			word := wordOf(false, inactive.Status)
+			j.heardGone = word == store.StatusDeleted || word == store.StatusMissing
+			if word == store.StatusMissing && h.HostStatus == store.StatusDeleted {
+				return nil // a host forgets an account that it has deleted
+			}
+			return w.setStatus(h, &h.HostStatus, word)
 		})
 	}
 	if err == nil {
@@ -88,6 +93,7 @@ func (j *job) hear(ctx context.Context, before *store.Head, theirs latest) (next
 			return nil
 		}
 		h.Invalid = ""
+		w.confirmCopy(h)
 		return w.repaired(h, changes{})
 	})
 	return next, err
@@ -110,7 +116,7 @@ func judgeLatest(before, after *store.Head, theirs latest, need needs) step {
 		return stepAgree
 	case withheld(after):
 		return stepWithheld
-	case lacksCopy(after) || need&(needRepair|needDownload) != 0:
+	case lacksCopy(after) || after.WasGone || need&(needRepair|needDownload) != 0:
 		return stepDownload
 	case theirs.rev <= before.Rev || theirs.cid == after.Job.Commit:
 		return stepDownload // no event will bring an older commit, or one that a #sync has announced
@@ -201,6 +207,15 @@ func (w *worker) confirmActive(h *store.Head) error {
 	return w.setStatus(h, &h.HostStatus, "")
 }
 
+// confirmCopy notes that the copy is the one that the account has now.
+func (w *worker) confirmCopy(h *store.Head) {
+	if h.WasGone && !h.Gone() {
+		h.WasGone = false
+		w.markNow(h)
+		w.batch.Save(h)
+	}
+}
+
 // askRelay renews the relay's word, if the job calls for that.
 func (j *job) askRelay(ctx context.Context) error {
 	if j.need&needRelay == 0 {
@@ -221,7 +236,7 @@ func (j *job) askRelay(ctx context.Context) error {
 			return nil // the stream has said something newer
 		}
 		// A relay knows under half of all accounts, so not knowing one says nothing.
-		h.OnRelay = said.Active || said.Status != store.StatusDeleted
+		h.OnRelay = said.Active || said.Status != store.StatusDeleted && said.Status != store.StatusMissing
 		w.batch.Save(h)
 		word, epoch := wordOf(said.Active, said.Status), w.stream.position().Epoch
 		if !h.OnRelay {

@@ -22,6 +22,8 @@ type Mirror struct {
 	cfg   Config
 	store *store.Store
 	log   *zap.Logger
+	// accountLog takes each hiding and erasure.
+	accountLog *zap.Logger
 
 	workers []*worker
 	seed    maphash.Seed
@@ -47,6 +49,10 @@ type Mirror struct {
 	restore   atomic.Pointer[restoreState]
 	restoreMu sync.Mutex
 
+	// losses is replaced, never changed.
+	losses      atomic.Pointer[[]HostLoss]
+	goneChanged signal
+
 	routineJobs, urgentJobs signal
 	counts                  counts
 }
@@ -60,7 +66,7 @@ func New(s *store.Store, cfg Config) (*Mirror, error) {
 		return nil, err
 	}
 	m := &Mirror{
-		cfg: cfg, store: s, log: cfg.Logger, seed: maphash.MakeSeed(),
+		cfg: cfg, store: s, log: cfg.Logger, accountLog: cfg.Logger.Named("account"), goneChanged: newSignal(), seed: maphash.MakeSeed(),
 		queueRoom: semaphore.NewWeighted(maxQueuedBytes), forwards: make(chan forwardTask, maxWaitingForwards),
 		forwardRoom: make(chan struct{}, maxWaitingForwards), routineJobs: newSignal(), urgentJobs: newSignal(),
 		fillTurns: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)),
@@ -116,6 +122,7 @@ func (m *Mirror) Run(ctx context.Context) error {
 	start(newScheduler(m, false).run)
 	start(m.reconciler.run)
 	start(m.runAudits)
+	start(m.watchGone)
 	done := make(chan error, 1)
 	go func() {
 		err := g.Wait()

@@ -35,7 +35,7 @@ type Hosts interface {
 	GetRepo(ctx context.Context, host, did string) (io.ReadCloser, error)
 	// LatestCommit returns the CID and the rev, a valid TID, that the host gives for its newest commit.
 	LatestCommit(ctx context.Context, host, did string) (cid mst.CID, rev string, err error)
-	// RepoStatus reports an account that the host does not know as inactive and "deleted".
+	// RepoStatus reports an account that the host does not know as inactive and "missing".
 	RepoStatus(ctx context.Context, host, did string) (Listing, error)
 	// ListRepos returns one page. An empty next cursor ends the listing. Cursors are
 	// passed on as the host gave them: the mirror itself notices one that repeats.
@@ -64,7 +64,7 @@ var (
 
 // An InactiveError is a host's refusal to serve an account.
 type InactiveError struct {
-	// Status is "deactivated", "takendown", "suspended" or, for RepoNotFound, "deleted".
+	// Status is "deactivated", "takendown", "suspended", "deleted" or, for RepoNotFound, "missing".
 	Status string
 }
 

@@ -108,6 +108,14 @@ func (w *worker) add(h *store.Head) {
 	})
 }
 
+// Follow takes a repo in as if Config.Repos had listed it.
+func (m *Mirror) Follow(did string) error {
+	return m.command(did, func(w *worker, h *store.Head) error {
+		w.follow(h, func() { h.Configured = true })
+		return nil
+	})
+}
+
 // Remove erases a repo and keeps it out, until Add.
 func (m *Mirror) Remove(did string) error {
 	return m.command(did, func(w *worker, h *store.Head) error {

@@ -21,6 +21,7 @@ const (
 	catchUp                        // the copy came from elsewhere, so being behind is no divergence
 	prompted                       // an event asked for the job, so it counts as a repeat
 	patient                        // nothing suggests a loss, so give the stream longer to bring what the host has
+	needErase                      // the copy's time is up, so erase it if the account is still gone
 
 	promptedLook = prompted | needIdentity | needLook
 	hostNeeds    = needLook | needRepair | needDownload | catchUp | patient

@@ -97,6 +97,9 @@ type Stats struct {
 	// That can outlast Mirror.Restoring, which ends with the replay.
 	Restoring bool
 
+	// HostLosses has the hosts that have lost many accounts, the worst first.
+	HostLosses []HostLoss
+
 	Reconciliations int64 // finished
 	Reconciling     bool
 	// How far the listings of the current or last reconciliation have come.
@@ -115,7 +118,7 @@ func (m *Mirror) Stats() Stats {
 		LoadedBytes: c.loadedBytes.Load(), LoadedRecords: c.loadedRecords.Load(),
 		Forwards: c.forwards.Load(), Audits: c.audits.Load(), BadPacks: c.badPacks.Load(),
 		DownloadRate: c.backfillRate(), DiskLow: m.cfg.DiskLow(), Restoring: !m.restore.Load().Since.IsZero(),
-		Reconciliations: c.rounds.Load(),
+		Reconciliations: c.rounds.Load(), HostLosses: m.hostLosses(),
 	}
 	for kind := range c.events {
 		s.Events[consumer.Kind(kind).String()] = c.events[kind].Load()

@@ -2,6 +2,9 @@ package mirror
 
 import (
 	"strings"
+	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/starmirror/starmirror/consumer"
 	"github.com/starmirror/starmirror/store"
@@ -51,28 +54,34 @@ func (w *worker) setStatus(h *store.Head, field *string, word string) error {
 	if *field == word {
 		return nil
 	}
-	before := h.Status()
+	before, wasGone := h.Status(), h.Gone()
 	*field = word
 	w.batch.Save(h)
-	if (before == "") != (h.Status() == "") {
-		w.markNow(h)
-	}
-	if !erased(h) {
+	status := h.Status()
+	if status == before {
 		return nil
 	}
-	h.Invalid = ""
-	w.dropParked(h)
-	if err := w.repaired(h, changes{}); err != nil {
-		return err
+	if before == "" || status == "" {
+		w.markNow(h)
 	}
-	return w.batch.Erase(h)
+	if h.Slot != 0 && status != "" {
+		w.accountLog.Info("hid an account", zap.String("did", h.DID), zap.String("status", status), zap.String("host", h.Host))
+	}
+	h.GoneSince = time.Time{}
+	if h.Gone() {
+		h.GoneSince, h.WasGone = time.Now(), h.Slot != 0
+	}
+	if h.Slot != 0 && (wasGone || h.Gone()) {
+		w.wakeGone = true
+	}
+	if status == store.StatusRemoved || w.overdue(h) {
+		return w.erase(h)
+	}
+	return nil
 }
 
-// erased reports whether the account's data must not be kept.
-func erased(h *store.Head) bool {
-	status := h.Status()
-	return status == store.StatusDeleted || status == store.StatusRemoved
-}
+// erased reports whether no new copy of the account may be stored.
+func erased(h *store.Head) bool { return h.Gone() || h.OperatorStatus == store.StatusRemoved }
 
 // withheld reports whether the network has withdrawn the account. The
 // operator's block hides a repo, but keeps it up to date.
@@ -103,11 +112,13 @@ func (m *Mirror) Standing(h *store.Head) Standing {
 	case s.Status != "":
 	case h.Slot == 0 && h.Invalid != "":
 		s.Waiting = "the repo is invalid: " + h.Invalid
+	case h.Slot == 0 && h.Failed():
+		s.Waiting = "the repo cannot be downloaded"
 	case h.Slot == 0:
 		s.Waiting = "the repo is not downloaded yet"
 	case h.Corrupt:
 		s.Waiting = "the mirror's copy is damaged, and is being replaced"
-	case h.Unconfirmed || m.restore.Load().doubts(h):
+	case h.Unconfirmed || h.WasGone || m.restore.Load().doubts(h):
 		s.Waiting = "the account's status is not confirmed yet"
 	}
 	return s

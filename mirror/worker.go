@@ -64,7 +64,7 @@ type worker struct {
 	// refusals has, per DID, the export that was last found to be invalid for good.
 	refusals *simplelru.LRU[string, refusal]
 	// The schedulers to wake after the commit.
-	wakeRoutine, wakeUrgent bool
+	wakeRoutine, wakeUrgent, wakeGone bool
 }
 
 func newWorker(m *Mirror) *worker {
@@ -153,7 +153,10 @@ func (w *worker) commit(err error) error {
 	if w.wakeUrgent {
 		w.urgentJobs.send()
 	}
-	w.wakeRoutine, w.wakeUrgent = false, false
+	if w.wakeGone {
+		w.goneChanged.send()
+	}
+	w.wakeRoutine, w.wakeUrgent, w.wakeGone = false, false, false
 	return err
 }
 

@@ -183,6 +183,7 @@ func (b *Batch) writeHead(e *edit, queued [][]byte) [][]byte {
 	}
 	b.member(Followed, h.DID, old.Followed(), h.Followed())
 	b.member(Withdrawn, h.DID, old.Status() != "", h.Status() != "")
+	b.member(Gone, h.DID, old.Gone() && old.Slot != 0, h.Gone() && h.Slot != 0)
 	b.member(Parked, h.DID, old.Parked, h.Parked)
 	queued = b.move(jobKey(old), jobKey(h), queued)
 	if old.Unarchived.IsZero() != h.Unarchived.IsZero() || !old.ArchiveDue.Equal(h.ArchiveDue) {

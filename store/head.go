@@ -42,6 +42,10 @@ type Head struct {
 	Confirmed time.Time
 	// Unconfirmed marks a copy that did not come from the account's host.
 	Unconfirmed bool
+	// GoneSince is when the account was first seen to be deleted or missing, whichever it is now.
+	GoneSince time.Time
+	// WasGone says that it has been either since the copy was last compared with its host's.
+	WasGone bool
 	// Restored is when the copy was loaded from this mirror's own packs.
 	Restored time.Time
 
@@ -58,6 +62,14 @@ type Head struct {
 	Repeats  int
 	LastTurn time.Time
 
+	// Peak is the most records that the repo recently had, if that is more than now. It fell below at PeakEnd.
+	Peak    int64
+	PeakEnd time.Time
+	// Disproved is a digest of what the host last claimed to have, and a download did not bring.
+	Disproved uint64
+
+	// Row is the last row of a host's listing that told something new.
+	Row Row
 	// The last rounds of reconciliation in which a listing showed the account.
 	HostRound  uint64
 	RelayRound uint64
@@ -72,6 +84,15 @@ type Head struct {
 	changedKeys int64  // paths written since then
 }
 
+// A Row is what a host's listing said of an account.
+type Row struct {
+	Host   uint32 // the host's lane, or 0 for no row
+	Rev    string
+	Status string // "" for active
+	// Repeated says that the listing kept to Status after the host's other methods had denied it.
+	Repeated bool
+}
+
 // A Job is network work that is owed for one repo.
 type Job struct {
 	Need     uint64 // what to do, as bits that the caller defines; 0 for no job
@@ -84,6 +105,8 @@ type Job struct {
 	Commit mst.CID
 	// Behind is when the host was first seen to be ahead, at Rev.
 	Behind time.Time
+	// GivenUp has the bits of Need from when the job failed for the last time.
+	GivenUp uint64
 }
 
 // Statuses with a fixed meaning. A relay or host may give others.
@@ -92,6 +115,7 @@ const (
 	StatusSuspended   = "suspended"
 	StatusTakendown   = "takendown"
 	StatusDeleted     = "deleted"
+	StatusMissing     = "missing" // the account's own host does not know it
 	StatusRemoved     = "removed" // by the operator
 )
 
@@ -102,6 +126,8 @@ func (h *Head) Status() string {
 		return StatusRemoved
 	case h.RelayStatus == StatusDeleted || h.HostStatus == StatusDeleted:
 		return StatusDeleted
+	case h.HostStatus == StatusMissing:
+		return StatusMissing
 	case h.OperatorStatus != "":
 		return h.OperatorStatus
 	case h.RelayStatus != "":
@@ -109,6 +135,15 @@ func (h *Head) Status() string {
 	}
 	return h.HostStatus
 }
+
+// Gone reports whether the account is deleted or missing.
+func (h *Head) Gone() bool {
+	status := h.Status()
+	return status == StatusDeleted || status == StatusMissing
+}
+
+// Failed reports whether the repo's job was given up. Job.Error names the cause.
+func (h *Head) Failed() bool { return h.Job.GivenUp != 0 }
 
 // Followed reports whether the operator asked for this repo by name.
 func (h *Head) Followed() bool { return h.Configured || h.Added }

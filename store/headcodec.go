@@ -14,7 +14,8 @@ import (
 // fields lists a head's stored fields once, for both directions. New fields go
 // at the end: a value that stops early leaves the rest zero.
 func (h *Head) fields(c *codec) {
-	c.flags(&h.KeyStale, &h.Unconfirmed, &h.Configured, &h.Added, &h.Corrupt, &h.Parked, &h.Job.Queue.Urgent, &h.OnRelay)
+	c.flags(&h.KeyStale, &h.Unconfirmed, &h.Configured, &h.Added, &h.Corrupt, &h.Parked, &h.Job.Queue.Urgent, &h.OnRelay,
+		&h.WasGone, &h.Row.Repeated)
 	number(c, &h.Slot)
 	c.bytes(&h.Commit)
 	c.string(&h.Rev)
@@ -56,6 +57,15 @@ func (h *Head) fields(c *codec) {
 	c.string(&h.Job.Rev)
 	c.cid(&h.Job.Commit)
 	c.time(&h.Job.Behind)
+	number(c, &h.Job.GivenUp)
+
+	c.time(&h.GoneSince)
+	number(c, &h.Peak)
+	c.time(&h.PeakEnd)
+	number(c, &h.Disproved)
+	number(c, &h.Row.Host)
+	c.string(&h.Row.Rev)
+	c.string(&h.Row.Status)
 }
 
 func appendHead(dst []byte, h *Head) []byte {

@@ -37,6 +37,7 @@ const (
 	All        Set = prefixHead
 	Followed   Set = prefixFollowed
 	Withdrawn  Set = prefixWithdrawn
+	Gone       Set = prefixGone // deleted or missing, with a copy
 	Parked     Set = prefixParked
 	Queued     Set = prefixJob
 	Unarchived Set = prefixArchive

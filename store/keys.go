@@ -12,6 +12,7 @@ import (
 //	d id                    a divergence, as JSON
 //	e did 0 id              a DID's divergences
 //	f did                   followed repos
+//	g did                   deleted and missing repos whose copy is still held
 //	h did                   a head
 //	k slot change           the paths that one commit changed since the outline
 //	n name                  a note
@@ -29,6 +30,7 @@ const (
 	prefixDivergence    = 'd'
 	prefixDivergenceDID = 'e'
 	prefixFollowed      = 'f'
+	prefixGone          = 'g'
 	prefixHead          = 'h'
 	prefixChanged       = 'k'
 	prefixNote          = 'n'

@@ -6,7 +6,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// Totals counts repos. The states from Synchronized to Removed exclude each other.
+// Totals counts repos. The states from Synchronized to Removed, with Missing and Failed, exclude each other.
 type Totals struct {
 	Synchronized int64 // active, with a copy and no open divergence
 	Repairing    int64 // active, with a copy that awaits repair
@@ -24,15 +24,19 @@ type Totals struct {
 	Bytes      int64
 	Jobs       int64
 	Unarchived int64
+
+	Missing int64
+	Failed  int64 // active, and its job was given up
 }
 
-const totalsSize = 15
+const totalsSize = 17
 
 // fields gives the stored order. New fields go at the end.
 func (t *Totals) fields() [totalsSize]*int64 {
 	return [...]*int64{
 		&t.Synchronized, &t.Repairing, &t.Pending, &t.Invalid, &t.Deactivated, &t.Suspended, &t.Takendown,
 		&t.Deleted, &t.Inactive, &t.Removed, &t.Copies, &t.Records, &t.Bytes, &t.Jobs, &t.Unarchived,
+		&t.Missing, &t.Failed,
 	}
 }
 
@@ -47,6 +51,8 @@ func (t *Totals) state(h *Head) *int64 {
 		return &t.Takendown
 	case StatusDeleted:
 		return &t.Deleted
+	case StatusMissing:
+		return &t.Missing
 	case StatusRemoved:
 		return &t.Removed
 	default:
@@ -55,6 +61,8 @@ func (t *Totals) state(h *Head) *int64 {
 	switch {
 	case h.Invalid != "":
 		return &t.Invalid
+	case h.Failed():
+		return &t.Failed
 	case h.Slot == 0:
 		return &t.Pending
 	case len(h.Open) > 0 || h.Corrupt:

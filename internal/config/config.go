@@ -40,6 +40,8 @@ type Config struct {
 	ArchiveInterval  time.Duration // 0 for no archives
 	CompressionLevel int           // on the scale of the zstd tool
 
+	EraseDeletedAfter, EraseMissingAfter time.Duration // 0 for at once
+
 	Listen         string
 	Contact        string
 	MaxExports     int

@@ -150,7 +150,9 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		Packs: archive.Packs(destination), ArchiveInterval: s.ArchiveInterval,
 		AuditInterval: s.AuditInterval, ReplayWindow: s.ReplayWindow, ResetCursor: s.ResetCursor,
 		MaxRepoSize: s.MaxRepoSize, Downloads: s.DownloadWorkers, TempDir: d.tempDir(), DiskLow: d.diskLow,
-		Tick: tick, Logger: log,
+		// For the mirror, 0 means the default.
+		EraseDeletedAfter: cmp.Or(s.EraseDeletedAfter, mirror.AtOnce), EraseMissingAfter: cmp.Or(s.EraseMissingAfter, mirror.AtOnce),
+		KeptDir: filepath.Join(s.Data, "kept"), Tick: tick, Logger: log,
 	})
 	if err != nil {
 		return err

@@ -51,10 +51,12 @@ func inactive(err error) error {
 		return err
 	}
 	switch e.Name {
-	case "RepoNotFound", "RepoDeleted":
+	case "RepoDeleted":
+		return &mirror.InactiveError{Status: "deleted"}
+	case "RepoNotFound":
 		// Hubble uses the name for a repo that it knows and has yet to download.
 		if !strings.Contains(e.Message, "not synchronized") {
-			return &mirror.InactiveError{Status: "deleted"}
+			return &mirror.InactiveError{Status: "missing"}
 		}
 	case "RepoDeactivated", "RepoInactive":
 		return &mirror.InactiveError{Status: "deactivated"}
