@@ -14,8 +14,9 @@ import (
 
 // format is the version of the key layout and the values. It stands in a file
 // of its own, so that it can be read without Pebble touching anything.
+// Format 2 only adds fields at the ends of values, so format 1 needs no conversion.
 const (
-	format     = 1
+	format     = 2
 	formatFile = "FORMAT"
 	backupFile = "BACKUP"  // marks a copy that has not yet been run
 	loadFolder = "loading" // tables on their way to ingestion
@@ -24,36 +25,56 @@ const (
 // ErrInUse is returned by Open for a store that is already open.
 var ErrInUse = errors.New("in use by another process")
 
+// ErrReadOnly is returned by every write to a store that was opened with Options.ReadOnly.
+var ErrReadOnly = errors.New("the store is open for reading only")
+
+// storedFormat returns the format of the store, or 0 if the folder holds none.
+func (s *Store) storedFormat() (int, error) {
+	text, err := readFile(s.opts.FS, s.path(formatFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, fmt.Errorf("opening the store: %w", err)
+	}
+	found, err := strconv.Atoi(strings.TrimSpace(text))
+	if err != nil || found < 1 {
+		return 0, fmt.Errorf("the file %s in %s does not hold a format number", formatFile, s.dir)
+	}
+	if found > format {
+		return 0, fmt.Errorf("the store in %s has format %d, and this version reads up to format %d: run a newer starmirror", s.dir, found, format)
+	}
+	return found, nil
+}
+
+func (s *Store) path(name string) string { return s.opts.FS.PathJoin(s.dir, name) }
+
 // claimFolder checks the format and takes the lock.
 func (s *Store) claimFolder() error {
 	files := s.opts.FS
-	text, err := readFile(files, files.PathJoin(s.dir, formatFile))
-	fresh := errors.Is(err, fs.ErrNotExist)
-	if err != nil && !fresh {
-		return fmt.Errorf("opening the store: %w", err)
+	found, err := s.storedFormat()
+	if err != nil {
+		return err
 	}
-	if !fresh {
-		found, err := strconv.Atoi(strings.TrimSpace(text))
-		if err != nil || found < 1 {
-			return fmt.Errorf("the file %s in %s does not hold a format number", formatFile, s.dir)
-		}
-		if found > format {
-			return fmt.Errorf("the store in %s has format %d, and this version reads up to format %d: run a newer starmirror", s.dir, found, format)
-		}
+	if found == 0 && s.opts.ReadOnly {
+		return fmt.Errorf("there is no store in %s: %w", s.dir, fs.ErrNotExist)
 	}
 	if err := makeFolder(files, s.dir); err != nil {
 		return fmt.Errorf("creating the store: %w", err)
 	}
-	if s.lock, err = pebble.LockDirectory(s.dir, files); err != nil {
-		if errors.Is(err, fs.ErrPermission) && errors.As(err, new(*fs.PathError)) {
+	if s.lock, err = pebble.LockDirectory(s.dir, lockingFS{files, s.opts.ReadOnly}); err != nil {
+		if errors.As(err, new(*fs.PathError)) {
 			return fmt.Errorf("opening the store: %w", err)
 		}
 		return fmt.Errorf("the store in %s is %w", s.dir, ErrInUse)
 	}
-	if fresh {
+	if s.opts.ReadOnly {
+		return nil
+	}
+	if found != format {
 		err = writeFile(files, s.dir, formatFile, strconv.Itoa(format)+"\n")
 	}
-	loading := files.PathJoin(s.dir, loadFolder)
+	loading := s.path(loadFolder)
 	if err = errors.Join(err, files.RemoveAll(loading), files.MkdirAll(loading, 0o755)); err != nil {
 		return errors.Join(fmt.Errorf("creating the store: %w", err), s.lock.Close())
 	}

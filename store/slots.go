@@ -59,6 +59,9 @@ func (s *Store) freeSlot(l looseSlot) error {
 }
 
 func (s *Store) freeLooseSlots() error {
+	if s.opts.ReadOnly {
+		return nil
+	}
 	return scanPrefix(s.db, []byte{prefixLooseSlot}, func(key, did []byte) error {
 		return s.freeSlot(looseSlot{binary.BigEndian.Uint64(key[1:]), string(did)})
 	})

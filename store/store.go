@@ -21,6 +21,9 @@ type Options struct {
 	CacheSize int64
 	// MaxDivergences caps the divergence log. The default is 50,000.
 	MaxDivergences uint64
+	// ReadOnly opens an existing store or backup, and changes nothing in its folder.
+	// Several readers may have it open together, but not along with a writer.
+	ReadOnly bool
 	// FS replaces the operating system's file system.
 	FS     vfs.FS
 	Logger *zap.Logger
@@ -139,6 +142,9 @@ func (s *Store) commit(b *pebble.Batch, opts *pebble.WriteOptions) error {
 	if err := s.Err(); err != nil {
 		return err
 	}
+	if s.opts.ReadOnly {
+		return ErrReadOnly
+	}
 	if err := b.Commit(opts); err != nil {
 		return s.fail(err)
 	}
@@ -160,6 +166,9 @@ func (s *Store) Sync() error {
 
 // Compact rewrites the whole store in its smallest form.
 func (s *Store) Compact(ctx context.Context) error {
+	if s.opts.ReadOnly {
+		return ErrReadOnly
+	}
 	return s.db.Compact(ctx, []byte{0}, []byte{0xff}, true)
 }
 

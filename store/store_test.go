@@ -361,7 +361,7 @@ func TestAStoreInUseOrOfANewerFormatIsRefusedAndUntouched(t *testing.T) {
 	}
 	must(t, s.Close())
 
-	must(t, os.WriteFile(filepath.Join(dir, "FORMAT"), []byte("2\n"), 0o600))
+	must(t, os.WriteFile(filepath.Join(dir, "FORMAT"), []byte("3\n"), 0o600))
 	listing := func() (text string) {
 		entries, err := os.ReadDir(dir)
 		must(t, err)
@@ -373,7 +373,7 @@ func TestAStoreInUseOrOfANewerFormatIsRefusedAndUntouched(t *testing.T) {
 		return text
 	}
 	before := listing()
-	if _, err := store.Open(dir, store.Options{}); err == nil || !strings.Contains(err.Error(), "format 2") {
+	if _, err := store.Open(dir, store.Options{}); err == nil || !strings.Contains(err.Error(), "format 3") {
 		t.Errorf("Open gave %v", err)
 	}
 	if after := listing(); after != before {

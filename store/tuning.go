@@ -19,6 +19,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	o := &pebble.Options{
 		FS:                 haltingFS{s.opts.FS, s},
 		Lock:               s.lock,
+		ReadOnly:           s.opts.ReadOnly,
 		Logger:             pebbleLogger{s},
 		Merger:             tallyMerger(),
 		FormatMajorVersion: pebble.FormatTableFormatV6,

@@ -1,0 +1,37 @@
+//go:build unix
+
+package store
+
+import (
+	"errors"
+	"io"
+	"syscall"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// lockFolder locks an open folder, for one writer or any number of readers. It returns what ends the lock.
+// Where the file system has no such locks, Pebble's own still keeps two writers apart.
+func lockFolder(folder vfs.File, shared bool) (unlock func(), err error) {
+	fd, how := int(folder.Fd()), syscall.LOCK_EX
+	if shared {
+		how = syscall.LOCK_SH
+	}
+	if err := syscall.Flock(fd, how|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		return nil, ErrInUse
+	}
+	return func() { _ = syscall.Flock(fd, syscall.LOCK_UN) }, nil
+}
+
+// lockToRead takes a reader's share of Pebble's lock, which is all that a daemon of format 1 holds.
+func lockToRead(files vfs.FS, path string) (io.Closer, error) {
+	f, err := files.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	err = syscall.FcntlFlock(f.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_RDLCK})
+	if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.EACCES) {
+		return nil, errors.Join(ErrInUse, f.Close())
+	}
+	return f, nil
+}
