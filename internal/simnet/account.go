@@ -20,6 +20,7 @@ const (
 	Takendown   Status = "takendown"
 	Suspended   Status = "suspended"
 	Deleted     Status = "deleted"
+	Throttled   Status = "throttled" // only a relay says this
 )
 
 // AccountConfig describes a new account. The zero value is an empty did:plc account with a k256 key.
@@ -54,8 +55,8 @@ type Account struct {
 	tombstoned bool
 	status     Status
 	host       *Host
-	// former has what each earlier host kept of the repo, or nil where it kept nothing.
-	former map[*Host]*snapshot
+	// former has what each earlier host says of the account.
+	former map[*Host]view
 	// history ends with the current state, and is never empty.
 	history []*snapshot
 	signed  []digest

@@ -3,6 +3,7 @@ package simnet
 import (
 	"slices"
 	"strings"
+	"time"
 )
 
 // Announce returns what the reference PDS sends for a new account: #identity, #account, a #commit with
@@ -53,7 +54,14 @@ func (a *Account) activation() Event {
 	return a.event(accountMessage(a.did, a.status), identityMessage(a.did, a.handle), a.syncMessage())
 }
 
+// DeleteWithTombstoneFrame is [Account.Delete], but returns the retired #tombstone frame.
+func (a *Account) DeleteWithTombstoneFrame() Event {
+	a.Delete()
+	return a.event(&message{beforeSeq: frameHeader("#tombstone").object(3).text("did").text(a.did)})
+}
+
 // Tombstone makes the DID resolve to 410, and returns an #identity. The host does not notice.
+// See also [Config.TombstoneNotFound].
 func (a *Account) Tombstone() Event {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -131,6 +139,7 @@ type Remnant int
 const (
 	LeaveDeactivated Remnant = iota // listed as deactivated, at the state it had
 	LeaveNothing                    // RepoNotFound
+	LeaveActive                     // listed and exported, at the state it had
 )
 
 // Migrate moves the account to another host, with its key, commit and status. It returns the new host's
@@ -139,16 +148,36 @@ func (a *Account) Migrate(to *Host, remnant Remnant) Event {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.former == nil {
-		a.former = map[*Host]*snapshot{}
+		a.former = map[*Host]view{}
 	}
-	a.former[a.host] = nil
-	if remnant == LeaveDeactivated {
-		a.former[a.host] = a.head()
-	}
+	status := map[Remnant]Status{LeaveDeactivated: Deactivated, LeaveNothing: Deleted, LeaveActive: Active}[remnant]
+	a.former[a.host] = view{status: status, head: a.head(), rev: a.head().rev, listed: a.head()}
+	to.unwipe(a)
 	if _, returning := a.former[to]; !returning {
 		to.enrol(a)
 	}
 	a.host, a.imported = to, nil
+	return a.activation()
+}
+
+// DeleteRemnant makes a host that the account has left forget it. It returns that host's #account.
+func (a *Account) DeleteRemnant(at *Host) Event {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.former[at] = view{status: Deleted}
+	return a.event(accountMessage(a.did, Deleted))
+}
+
+// Recreate makes a new account under the same DID, as the owner of a did:web can: active, with another key,
+// other records and a lower rev. It returns #account, #identity and #sync.
+func (a *Account) Recreate(records int) Event {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.editable()
+	a.rotate()
+	a.status, a.tombstoned, a.history = Active, false, nil
+	a.clock = a.net.config.Epoch.Add(-time.Hour).UnixMicro()
+	a.advance(a.sign(a.author.tree(records), records))
 	return a.activation()
 }
 

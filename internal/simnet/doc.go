@@ -16,6 +16,7 @@
 // Nothing reaches the firehose until that event is emitted, so the caller can drop, delay, repeat or reorder it.
 //
 // The [Relay], each [Host] and the PLC directory are a [Server], which counts requests and takes faults.
+// A host can also imitate another implementation (see [Profile]), and lose its accounts (see [Host.Wipe]).
 //
 // The same seed and calls give the same DIDs, keys and records, except that a did:web names a port.
 // Revs start one to two hours ago, or at [Config.Epoch], and are never in the future.

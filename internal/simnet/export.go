@@ -13,8 +13,8 @@ func (h *Host) getRepo(r *request) {
 		return
 	}
 	a := h.net.Account(r.did)
-	v := h.view(a)
-	if refuse(r, v.status) {
+	v := h.viewFor(r, a)
+	if h.refuse(r, v.status) {
 		return
 	}
 	s := a.substitute(v.head, r.fault)

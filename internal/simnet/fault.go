@@ -2,7 +2,7 @@ package simnet
 
 import (
 	"cmp"
-	"io"
+	"encoding/json"
 	"net/http"
 	"slices"
 	"strconv"
@@ -21,6 +21,12 @@ const (
 	Gone                                 // 410, as for a tombstoned DID
 	Hang                                 // no answer until the fault is cleared, then the normal one
 	Slow                                 // the normal answer, after Delay (1 s)
+	NotImplemented                       // 501, as from a server that knows the method's name and lacks it
+	NoRoute                              // 404 with an HTML body, as from a router that has never heard of the method
+	NotJSON                              // 200 with an HTML body
+	EmptyObject                          // 200 with {}
+	WrongTypes                           // 200 with the fields of every method's answer, each null or of another type
+	OutOfDate                            // what the host would have answered when [Host.Inject] added the fault
 )
 
 // Faults for a host's getRepo. The cuts end the body cleanly, except for CutConnection.
@@ -41,6 +47,7 @@ const (
 	EndlessListing   FaultKind = iota + 200 // past the real entries, empty pages with ever new cursors
 	RepeatedListing                         // always the first page, with the same cursor
 	OversizedListing                        // the normal page, after 64 MiB of spaces
+	FailingPage                             // 500 for the page of repos that has Other, or else for each that has any
 )
 
 // A Fault makes a server misbehave for the requests that match it.
@@ -56,6 +63,7 @@ type Fault struct {
 	Other *Account
 
 	cleared chan struct{}
+	views   map[*Account]view
 }
 
 type injected struct {
@@ -121,7 +129,11 @@ func (f *injected) matches(r *request) bool {
 // intercept acts out the faults that need no handler, and reports whether the handler should still run.
 func (f *injected) intercept(r *request) bool {
 	delay := cmp.Or(f.Delay, time.Second)
-	switch f.Kind { // the others are left to the handler
+	kind := f.Kind
+	if kind == RateLimited && r.profile == Bluesky {
+		kind = RateLimitedBare
+	}
+	switch kind { // the others are left to the handler
 	case ServerError:
 		r.fail(http.StatusInternalServerError, "InternalServerError", "Internal Server Error")
 	case RateLimited:
@@ -133,9 +145,17 @@ func (f *injected) intercept(r *request) bool {
 		r.Header().Set("RateLimit-Policy", "3000;w=300")
 		r.fail(http.StatusTooManyRequests, "RateLimitExceeded", "Rate Limit Exceeded")
 	case RateLimitedBare:
-		r.Header().Set("Content-Type", "text/html")
-		r.WriteHeader(http.StatusTooManyRequests)
-		_, _ = io.WriteString(r, "<html><body><h1>429 Too Many Requests</h1></body></html>")
+		r.sendPage(http.StatusTooManyRequests, "429 Too Many Requests")
+	case NotImplemented:
+		r.failNotImplemented()
+	case NoRoute:
+		r.sendPage(http.StatusNotFound, "404 Not Found")
+	case NotJSON:
+		r.sendPage(http.StatusOK, "It works!")
+	case EmptyObject:
+		reply(r, http.StatusOK, struct{}{})
+	case WrongTypes:
+		reply(r, http.StatusOK, json.RawMessage(`{"did":7,"active":null,"status":{},"rev":7,"cid":[],"cursor":7,"repos":"none"}`))
 	case Gone:
 		r.fail(http.StatusGone, "", "DID not available")
 	case Hang:

@@ -1,14 +1,67 @@
 package simnet
 
-import "net/http"
+import (
+	"cmp"
+	"net/http"
+	"sync"
+)
 
 // A Host is a PDS. It serves getRepo, getLatestCommit, getRepoStatus, listRepos and resolveHandle
-// as the reference PDS does.
+// as the reference PDS does, or as its [Profile] does.
 type Host struct {
 	*Server
 	net *Network
 	// accounts has everyone who was ever here, in order of arrival. It only grows, under the server's lock.
 	accounts []*Account
+	// older has the accounts from before the last SetProfile, and wiped those that Wipe took. The same lock guards them.
+	older []*Account
+	wiped map[*Account]bool
+
+	// mirror is where Arroba redirects to. It is set before the host first gets that profile.
+	mirror      *Server
+	startMirror sync.Once
+}
+
+// Wipe reinstalls the host empty at the same URL, silently. The directory still names it, and the relay notices
+// nothing. [Account.State] goes on giving what the host has lost. Accounts that arrive later are served.
+func (h *Host) Wipe() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.wiped = map[*Account]bool{}
+	for _, a := range h.accounts {
+		h.wiped[a] = true
+	}
+}
+
+// Restore silently brings back what [Host.Wipe] took.
+func (h *Host) Restore() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.wiped = nil
+}
+
+// Lost reports whether [Host.Wipe] has taken the account from this host.
+func (h *Host) Lost(a *Account) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.wiped[a]
+}
+
+func (h *Host) unwipe(a *Account) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.wiped, a)
+}
+
+// Inject is [Server.Inject], and takes [OutOfDate] too.
+func (h *Host) Inject(f Fault) (clearFault func()) {
+	if f.Kind == OutOfDate {
+		f.views = map[*Account]view{}
+		for _, a := range h.enrolled() {
+			f.views[a] = h.view(a)
+		}
+	}
+	return h.Server.Inject(f)
 }
 
 // A view is what one server says of an account.
@@ -62,7 +115,7 @@ func (h *Host) enrolled() []*Account {
 
 // view gives Deleted for an account that the host does not know, or nil.
 func (h *Host) view(a *Account) view {
-	if a == nil {
+	if a == nil || h.Lost(a) {
 		return view{status: Deleted}
 	}
 	a.mu.Lock()
@@ -74,23 +127,34 @@ func (h *Host) view(a *Account) view {
 		}
 		return v
 	}
-	if left := a.former[h]; left != nil {
-		return view{status: Deactivated, head: left, rev: left.rev, listed: left}
+	if left, ok := a.former[h]; ok {
+		return left
 	}
 	return view{status: Deleted}
 }
 
+// viewFor is view, unless the request has met [OutOfDate].
+func (h *Host) viewFor(r *request, a *Account) view {
+	if r.fault.views == nil {
+		return h.view(a)
+	}
+	return cmp.Or(r.fault.views[a], view{status: Deleted})
+}
+
 func (h *Host) handle(r *request) {
+	if h.divert(r) {
+		return
+	}
 	switch r.method { // a host lacks the others
 	case GetRepo:
 		h.getRepo(r)
 	case GetLatestCommit:
-		if v := h.view(h.net.Account(r.did)); !refuse(r, v.status) {
+		if v := h.viewFor(r, h.net.Account(r.did)); !h.refuse(r, v.status) {
 			v.sendLatestCommit(r)
 		}
 	case GetRepoStatus:
-		if v := h.view(h.net.Account(r.did)); v.status == Deleted {
-			refuse(r, v.status)
+		if v := h.viewFor(r, h.net.Account(r.did)); v.status == Deleted {
+			h.refuse(r, v.status)
 		} else {
 			v.sendStatus(r)
 		}
@@ -103,26 +167,9 @@ func (h *Host) handle(r *request) {
 	}
 }
 
-// refuse answers with the error for a status, and returns false if there is none.
-func refuse(r *request, status Status) bool {
-	switch status {
-	case Active:
-		return false
-	case Deactivated:
-		r.fail(http.StatusBadRequest, "RepoDeactivated", "Repo has been deactivated: "+r.did)
-	case Takendown:
-		r.fail(http.StatusBadRequest, "RepoTakendown", "Repo has been takendown: "+r.did)
-	case Suspended:
-		r.fail(http.StatusBadRequest, "RepoSuspended", "Repo has been suspended: "+r.did)
-	case Deleted:
-		r.fail(http.StatusBadRequest, "RepoNotFound", "Could not find repo for DID: "+r.did)
-	}
-	return true
-}
-
 func (h *Host) listRepos(r *request) {
-	rows, cursor, ok := paginate(r, 500, h.enrolled(), func(a *Account) (listedRepo, bool) {
-		v := h.view(a)
+	rows, cursor, ok := paginate(r, 500, h.net.config.MaxPage, h.enrolled(), func(a *Account) (listedRepo, bool) {
+		v := h.viewFor(r, a)
 		if v.status == Deleted {
 			return listedRepo{}, false
 		}

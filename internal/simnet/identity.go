@@ -49,6 +49,10 @@ func (a *Account) sendDocument(r *request) {
 	a.mu.Lock()
 	k, handle, host, tombstoned := a.key, a.handle, a.host, a.tombstoned
 	a.mu.Unlock()
+	if tombstoned && a.didServer == a.net.plc && a.net.config.TombstoneNotFound {
+		r.fail(http.StatusNotFound, "", "DID not available: "+a.did)
+		return
+	}
 	if tombstoned {
 		r.fail(http.StatusGone, "", "DID not available: "+a.did)
 		return

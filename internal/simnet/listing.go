@@ -3,6 +3,8 @@ package simnet
 import (
 	"bytes"
 	"encoding/json"
+	"net/http"
+	"slices"
 	"strconv"
 )
 
@@ -29,10 +31,13 @@ type listing struct {
 
 // paginate returns the rows of the page that r asks for, where row gives false for an item to leave out.
 // As on the reference PDS, only an empty page lacks a cursor. If ok is false, r has been answered.
-func paginate[Item, Row any](r *request, defaultLimit int, items []Item, row func(Item) (Row, bool)) (rows []Row, cursor string, ok bool) {
+func paginate[Item, Row any](r *request, defaultLimit, maxPage int, items []Item, row func(Item) (Row, bool)) (rows []Row, cursor string, ok bool) {
 	next, limit, ok := r.page(defaultLimit)
 	if !ok {
 		return nil, "", false
+	}
+	if maxPage > 0 {
+		limit = min(limit, maxPage)
 	}
 	if r.fault.Kind == RepeatedListing {
 		next = 0
@@ -53,6 +58,11 @@ func paginate[Item, Row any](r *request, defaultLimit int, items []Item, row fun
 }
 
 func (r *request) sendListing(l listing) {
+	chosen := func(row listedRepo) bool { return r.fault.Other == nil || row.DID == r.fault.Other.did }
+	if r.fault.Kind == FailingPage && slices.ContainsFunc(l.Repos, chosen) {
+		r.fail(http.StatusInternalServerError, "InternalServerError", "Internal Server Error")
+		return
+	}
 	r.Header().Set("Content-Type", "application/json; charset=utf-8")
 	if r.fault.Kind == OversizedListing {
 		spaces := bytes.Repeat([]byte{' '}, 64<<10)

@@ -21,6 +21,13 @@ type Config struct {
 	Epoch time.Time
 	// WallClock takes revs from the real time instead.
 	WallClock bool
+	// TombstoneNotFound makes the directory answer for a tombstoned DID as the reference one does:
+	// 404 "DID not available", and not 410.
+	TombstoneNotFound bool
+	// MaxPage, if set, is the most rows on a page of any listing, whatever limit was asked for.
+	MaxPage int
+	// CDNTimeout is how long [DeadBehindCDN] hangs. The default is 20 s.
+	CDNTimeout time.Duration
 }
 
 // A Network is a running set of servers and the accounts on them.

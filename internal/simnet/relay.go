@@ -1,6 +1,7 @@
 package simnet
 
 import (
+	"cmp"
 	"net/http"
 	"sync"
 )
@@ -33,7 +34,7 @@ type Relay struct {
 	// viewMu guards the maps below. No other lock is taken while it is held.
 	viewMu    sync.Mutex
 	forgotten map[*Account]bool
-	takendown map[*Account]bool
+	withheld  map[*Account]Status
 	frozen    map[*Account]view
 }
 
@@ -45,7 +46,7 @@ func (n *Network) AddRelay(config RelayConfig) (*Relay, error) {
 	}
 	r := &Relay{
 		Server: server, net: n, config: config,
-		forgotten: map[*Account]bool{}, takendown: map[*Account]bool{}, frozen: map[*Account]view{},
+		forgotten: map[*Account]bool{}, withheld: map[*Account]Status{}, frozen: map[*Account]view{},
 	}
 	r.log.init(config)
 	server.serve(r.handle)
@@ -77,7 +78,7 @@ func (r *Relay) forwards(m *message) bool {
 	r.viewMu.Lock()
 	defer r.viewMu.Unlock()
 	delete(r.forgotten, m.account)
-	return !r.takendown[m.account]
+	return r.withheld[m.account] == Active
 }
 
 // Forget makes the relay neither list nor know the accounts, until it emits an event of theirs.
@@ -106,21 +107,24 @@ func (r *Relay) Freeze(a *Account) (thaw func()) {
 
 // Takedown makes this relay report the account as taken down and drop its events. The host goes on serving it.
 // It returns an #account that only this relay sends.
-func (r *Relay) Takedown(a *Account) Event { return r.setTakendown(a, true) }
+func (r *Relay) Takedown(a *Account) Event { return r.withhold(a, Takendown) }
 
-// Restore ends [Relay.Takedown], and returns an #account with the host's status.
-func (r *Relay) Restore(a *Account) Event { return r.setTakendown(a, false) }
+// Throttle is [Relay.Takedown] with the status "throttled", as for an account past its host's limit.
+func (r *Relay) Throttle(a *Account) Event { return r.withhold(a, Throttled) }
+
+// Restore ends [Relay.Takedown] or [Relay.Throttle], and returns an #account with the host's status.
+func (r *Relay) Restore(a *Account) Event { return r.withhold(a, Active) }
 
 // TakenDown reports whether [Relay.Takedown] holds for the account.
 func (r *Relay) TakenDown(a *Account) bool {
 	r.viewMu.Lock()
 	defer r.viewMu.Unlock()
-	return r.takendown[a]
+	return r.withheld[a] == Takendown
 }
 
-func (r *Relay) setTakendown(a *Account, takendown bool) Event {
+func (r *Relay) withhold(a *Account, status Status) Event {
 	r.viewMu.Lock()
-	r.takendown[a] = takendown
+	r.withheld[a] = status
 	delete(r.forgotten, a)
 	r.viewMu.Unlock()
 	v, _ := r.view(a)
@@ -145,9 +149,7 @@ func (r *Relay) view(a *Account) (v view, known bool) {
 	if frozen, ok := r.frozen[a]; ok {
 		v = frozen
 	}
-	if r.takendown[a] {
-		v.status = Takendown
-	}
+	v.status = cmp.Or(r.withheld[a], v.status)
 	return v, !r.forgotten[a]
 }
 
@@ -181,13 +183,13 @@ func (r *Relay) describe(req *request) {
 	case v.status == Active:
 		v.sendLatestCommit(req)
 	default:
-		names := map[Status]string{Deactivated: "RepoDeactivated", Takendown: "RepoTakendown", Suspended: "RepoTakendown", Deleted: "RepoDeleted"}
+		names := map[Status]string{Deactivated: "RepoDeactivated", Takendown: "RepoTakendown", Suspended: "RepoTakendown", Deleted: "RepoDeleted", Throttled: "RepoInactive"}
 		req.fail(http.StatusForbidden, names[v.status], "account not active")
 	}
 }
 
 func (r *Relay) listRepos(req *request) {
-	rows, cursor, ok := paginate(req, 500, r.net.allAccounts(), func(a *Account) (listedRepo, bool) {
+	rows, cursor, ok := paginate(req, 500, r.net.config.MaxPage, r.net.allAccounts(), func(a *Account) (listedRepo, bool) {
 		v, known := r.view(a)
 		return v.row(a.did), known && v.status == Active
 	})
@@ -201,7 +203,7 @@ func (r *Relay) listHosts(req *request) {
 		req.failUnknown()
 		return
 	}
-	rows, cursor, ok := paginate(req, 200, r.net.hosts, func(h *Host) (listedHost, bool) {
+	rows, cursor, ok := paginate(req, 200, r.net.config.MaxPage, r.net.hosts, func(h *Host) (listedHost, bool) {
 		return listedHost{Hostname: h.Hostname(), AccountCount: len(h.enrolled()), Status: "active"}, true
 	})
 	if ok {

@@ -35,13 +35,14 @@ type Server struct {
 	// running counts the accept loop and the handlers. It is raised under mu, and only while not closed.
 	running sync.WaitGroup
 
-	mu     sync.Mutex
-	closed bool
-	down   bool
-	conns  map[*conn]struct{}
-	counts map[counter]int
-	faults []*injected
-	gates  []*Gate
+	mu      sync.Mutex
+	closed  bool
+	down    bool
+	profile Profile
+	conns   map[*conn]struct{}
+	counts  map[counter]int
+	faults  []*injected
+	gates   []*Gate
 }
 
 type counter struct {
@@ -52,9 +53,10 @@ type counter struct {
 // A request is a call and its answer.
 type request struct {
 	http.ResponseWriter
-	http   *http.Request
-	method Method
-	did    string
+	http    *http.Request
+	method  Method
+	did     string
+	profile Profile
 	// fault is the fault that the handler has to act out, or the zero Fault.
 	fault Fault
 }
@@ -95,6 +97,7 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, handle func(*r
 	s.running.Add(1)
 	defer s.running.Done()
 	s.count(req)
+	req.profile = s.profile
 	fault := s.takeFault(req)
 	s.mu.Unlock()
 

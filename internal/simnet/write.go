@@ -113,6 +113,16 @@ func touches(ops []Op, path string) bool {
 	return slices.ContainsFunc(ops, func(op Op) bool { return op.Path == path })
 }
 
+// WriteWithRev is [Account.Write] under any rev, valid or not. Later commits go on from the rev before it.
+func (a *Account) WriteWithRev(rev string, ops ...Op) Event {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	d := newDraft(a.editable(), ops)
+	body := d.body(a.did, a.reportedRev(), signSnapshot(a.key, a.did, rev, d.tree, d.records))
+	a.advance(body.signed)
+	return a.event(body.message())
+}
+
 func (a *Account) write(style Style, ops []Op) Event {
 	base := a.editable()
 	switch style {
@@ -125,7 +135,7 @@ func (a *Account) write(style Style, ops []Op) Event {
 	}
 	d := newDraft(base, ops)
 	body := d.body(a.did, a.reportedRev(), a.sign(d.tree, d.records))
-	if style == Legacy {
+	if style == Legacy || a.host.Profile() == Cirrus {
 		body.makeLegacy(base)
 	}
 	a.advance(body.signed)
