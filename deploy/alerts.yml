@@ -66,6 +66,15 @@ groups:
             Stored records no longer hash to their signed root. The repo is withheld and downloaded again.
             Check the disk and the memory, since the cause is on this machine.
 
+      - alert: StarmirrorHostLostAccounts
+        expr: starmirror_hosts_with_losses > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} sees a host that has lost many accounts"
+          description: >-
+            "starmirror status" names the host. The mirror may now have the only copies. They are hidden, and
+            "starmirror repo export" writes them until --erase-deleted-after or --erase-missing-after has passed.
+
       - alert: StarmirrorRepairsStuck
         expr: |
           starmirror_repos{state="repairing"}

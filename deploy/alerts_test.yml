@@ -118,3 +118,16 @@ tests:
       - eval_time: 25m
         expr: count by (instance) (ALERTS{alertname="StarmirrorServerErrors",alertstate="firing"})
         exp_samples: [{labels: '{instance="a"}', value: 1}]
+
+  - name: a host that loses many accounts, at once and only while it lasts
+    interval: 1m
+    input_series:
+      - {series: 'starmirror_hosts_with_losses{instance="a"}', values: 0 0 1 1 0 0}
+      - {series: 'starmirror_hosts_with_losses{instance="b"}', values: 0x5}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: count by (instance) (ALERTS{alertname="StarmirrorHostLostAccounts",alertstate="firing"})
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+      - eval_time: 5m
+        expr: count by (instance) (ALERTS{alertname="StarmirrorHostLostAccounts",alertstate="firing"})
+        exp_samples: []

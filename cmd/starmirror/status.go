@@ -76,7 +76,11 @@ func statusFacts(s admin.Status) (facts []admin.Fact) {
 	}
 	add("Repos", "%s", listCounts(states))
 	add("Records", "%s (%s uncompressed)", human.Count(s.Records), human.Size(s.RecordBytes))
-	add("Backfill", "%s", describeBackfill(s.Backfill))
+	failed := ""
+	if s.Repos.Failed > 0 {
+		failed = ", apart from " + human.Count(s.Repos.Failed) + " that failed"
+	}
+	add("Backfill", "%s%s", describeBackfill(s.Backfill), failed)
 	if r := s.Reconciliation; r.Running {
 		add("Reconciling", "%s of %s listed, with %s", human.Count(r.HostsListed), human.Plural(r.Hosts, "host"), human.Plural(r.ReposListed, "repo"))
 	}

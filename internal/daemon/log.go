@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"os"
+	"strings"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,8 +27,26 @@ func NewLogger(settings config.Config, out *os.File) *zap.Logger {
 		}
 		encoder = zapcore.NewConsoleEncoder(encoding)
 	}
+	whole := zapcore.NewCore(encoder, zapcore.Lock(out), settings.LogLevel)
 	// Strangers can cause most messages, so each is limited to 20 a second and one in 1,000 beyond.
-	return zap.New(zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, zapcore.Lock(out), settings.LogLevel), time.Second, 20, 1000))
+	return zap.New(sampler{zapcore.NewSamplerWithOptions(whole, time.Second, 20, 1000), whole})
+}
+
+// A sampler drops no line of the logger named "account", which is the record of what was hidden and erased.
+type sampler struct {
+	zapcore.Core
+	whole zapcore.Core
+}
+
+func (s sampler) With(fields []zap.Field) zapcore.Core {
+	return sampler{s.Core.With(fields), s.whole.With(fields)}
+}
+
+func (s sampler) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
+	if entry.LoggerName == "account" || strings.HasSuffix(entry.LoggerName, ".account") {
+		return s.whole.Check(entry, checked)
+	}
+	return s.Core.Check(entry, checked)
 }
 
 // reportTicks is the time between two lines of progress.

@@ -45,7 +45,7 @@ func syncState(h *store.Head, st mirror.Standing) string {
 	switch {
 	case st.Status != "":
 		return "inactive"
-	case h.Invalid != "":
+	case h.Invalid != "" || h.Failed():
 		return "invalid"
 	case h.Corrupt || h.Slot != 0 && len(h.Open) > 0:
 		return "repairing"
@@ -67,10 +67,10 @@ func (s *Server) getStats(c *call) error {
 	t := s.cfg.Mirror.Stats().Repos
 	sum := stats{
 		ByStatus: map[string]int64{
-			"active":      t.Synchronized + t.Repairing + t.Pending + t.Invalid,
-			"deactivated": t.Deactivated, "suspended": t.Suspended, "takendown": t.Takendown, "deleted": t.Deleted, "inactive": t.Inactive,
+			"active":      t.Synchronized + t.Repairing + t.Pending + t.Invalid + t.Failed,
+			"deactivated": t.Deactivated, "suspended": t.Suspended, "takendown": t.Takendown, "deleted": t.Deleted + t.Missing, "inactive": t.Inactive,
 		},
-		ByState: map[string]int64{"synchronized": t.Synchronized, "repairing": t.Repairing, "pending": t.Pending, "invalid": t.Invalid},
+		ByState: map[string]int64{"synchronized": t.Synchronized, "repairing": t.Repairing, "pending": t.Pending, "invalid": t.Invalid + t.Failed},
 		Records: t.Records, Bytes: t.Bytes,
 	}
 	parts, err := askPeers(s, c, func(part *stats) bool { return part.ByStatus != nil })

@@ -15,7 +15,9 @@ func repoNotFound(id string) error {
 }
 
 // hidden reports whether the mirror answers as if it had never heard of the account.
-func hidden(st mirror.Standing) bool { return !st.Known || st.Status == store.StatusDeleted }
+func hidden(st mirror.Standing) bool {
+	return !st.Known || st.Status == store.StatusDeleted || st.Status == store.StatusMissing
+}
 
 // gate returns the reason why a repo's data is not given out, or nil.
 func (s *Server) gate(h *store.Head) error {

@@ -36,6 +36,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		states[row.State] = row.Count
 	}
 	e.labelled("repos", "Repos that the mirror follows.", "state", states)
+	var lost int64
+	for _, loss := range m.HostLosses {
+		lost += int64(loss.Accounts)
+	}
+	e.count("hosts_with_losses", "Hosts that have lost many accounts within a day.", int64(len(m.HostLosses)))
+	e.count("lost_accounts", "Accounts that those hosts have lost, whose copies are held.", lost)
 	e.count("records", "Records stored.", m.Repos.Records)
 	e.count("record_bytes", "Bytes in stored paths and records, uncompressed.", m.Repos.Bytes)
 

@@ -44,6 +44,12 @@ type Repo struct {
 	Records int64  `json:"records"`
 	Bytes   int64  `json:"bytes"`
 
+	// GoneSince is when a deleted or missing account was first seen to be so. Without EraseAt, its copy stays.
+	GoneSince time.Time `json:"goneSince,omitzero"`
+	EraseAt   time.Time `json:"eraseAt,omitzero"`
+	// Failure is why the repo's job was given up.
+	Failure string `json:"failure,omitempty"`
+
 	OpenDivergences int       `json:"openDivergences"`
 	ArchiveDue      time.Time `json:"archiveDue,omitzero"`
 	Job             *Job      `json:"job,omitempty"`
@@ -108,7 +114,9 @@ func (s *Server) showRepo(r *http.Request) (Repo, error) {
 	if !h.Known {
 		return Repo{}, &Error{"RepoNotFound", "this mirror does not know the repo", http.StatusNotFound}
 	}
-	return describe(&h, s.cfg.Mirror.Standing(&h)), nil
+	repo := describe(&h, s.cfg.Mirror.Standing(&h))
+	repo.EraseAt = s.cfg.Mirror.EraseAt(&h).UTC()
+	return repo, nil
 }
 
 func describe(h *store.Head, standing mirror.Standing) Repo {
@@ -118,6 +126,10 @@ func describe(h *store.Head, standing mirror.Standing) Repo {
 		State: stateOf(h, standing), Served: standing.Served(), Waiting: standing.Waiting, Invalid: h.Invalid,
 		RelayStatus: word(h.RelayStatus), HostStatus: word(h.HostStatus), OperatorStatus: word(h.OperatorStatus),
 		Configured: h.Configured, Added: h.Added, Records: h.Records, Bytes: h.Bytes, OpenDivergences: len(h.Open),
+		GoneSince: h.GoneSince.UTC(),
+	}
+	if h.Failed() {
+		repo.Failure = h.Job.Error
 	}
 	if h.Slot != 0 {
 		repo.Rev, repo.Root, repo.Commit = h.Rev, h.Root.String(), h.CommitCID().String()
@@ -154,6 +166,8 @@ func stateOf(h *store.Head, standing mirror.Standing) string {
 		return "unfollowed"
 	case h.Invalid != "":
 		return "invalid"
+	case h.Failed():
+		return "failed"
 	case h.Slot == 0:
 		return "pending"
 	case len(h.Open) > 0 || h.Corrupt:
@@ -182,6 +196,11 @@ func (r Repo) Facts() (facts []Fact) {
 	}
 	add("Waiting", r.Waiting)
 	add("Invalid", r.Invalid)
+	add("Given up", r.Failure)
+	if !r.GoneSince.IsZero() {
+		add("Since", describeTime(r.GoneSince))
+		add("Copy", r.describeErasure())
+	}
 	add("Status", fmt.Sprintf("relay: %s, host: %s, operator: %s", r.RelayStatus, r.HostStatus, r.OperatorStatus))
 	if r.Rev != "" {
 		add("Rev", r.Rev)
@@ -203,6 +222,20 @@ func (r Repo) Facts() (facts []Fact) {
 		add("Last error", j.Error)
 	}
 	return facts
+}
+
+func describeTime(t time.Time) string { return human.Time(t) + " (" + human.Since(t) + ")" }
+
+func (r Repo) describeErasure() string {
+	switch {
+	case r.Rev == "":
+		return "none is held"
+	case r.EraseAt.IsZero():
+		return "hidden, and never erased by itself, because you named the account"
+	case time.Until(r.EraseAt) <= 0:
+		return "hidden, and erased once a source repeats that the account is gone"
+	}
+	return "hidden, and erased at " + describeTime(r.EraseAt)
 }
 
 func (s *Server) steerRepo(r *http.Request) (out Outcome, err error) {

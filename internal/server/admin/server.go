@@ -25,6 +25,8 @@ type Config struct {
 	Mirror   *mirror.Mirror
 	Upstream *upstream.Client
 	Settings config.Config
+	// Warnings, if set, gives further sentences for Status.Warnings.
+	Warnings func() []string
 	// Registry is what /metrics serves. New adds the mirror's, Go's and the process's collectors.
 	Registry *prometheus.Registry
 	Version  string

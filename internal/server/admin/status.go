@@ -1,9 +1,11 @@
 package admin
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -18,6 +20,8 @@ type Status struct {
 	Ready  bool `json:"ready"`
 	// Warnings are sentences about whatever needs the operator's eye.
 	Warnings []string `json:"warnings"`
+	// HostLosses has the hosts that have lost many accounts within a day, the worst first.
+	HostLosses []HostLoss `json:"hostLosses"`
 
 	Stream      Stream           `json:"stream"`
 	Events      map[string]int64 `json:"events"`
@@ -35,6 +39,12 @@ type Status struct {
 	BadPacks       int64          `json:"badPacks"`
 	Restoring      bool           `json:"restoring"`
 	Disk           Disk           `json:"disk"`
+}
+
+// A HostLoss counts one host's deleted and missing accounts whose copies are held.
+type HostLoss struct {
+	Host     string `json:"host"`
+	Accounts int    `json:"accounts"`
 }
 
 // Stream is the state of the subscription.
@@ -60,6 +70,8 @@ type Repos struct {
 	Deleted      int64 `json:"deleted"`
 	Inactive     int64 `json:"inactive"`
 	Removed      int64 `json:"removed"`
+	Missing      int64 `json:"missing"`
+	Failed       int64 `json:"failed"`
 }
 
 // A StateCount is one field of Repos.
@@ -71,9 +83,9 @@ type StateCount struct {
 // ByState lists the counts, the active states first.
 func (r Repos) ByState() []StateCount {
 	return []StateCount{
-		{"synchronized", r.Synchronized}, {"repairing", r.Repairing}, {"pending", r.Pending}, {"invalid", r.Invalid},
+		{"synchronized", r.Synchronized}, {"repairing", r.Repairing}, {"pending", r.Pending}, {"invalid", r.Invalid}, {"failed", r.Failed},
 		{"deactivated", r.Deactivated}, {"suspended", r.Suspended}, {"takendown", r.Takendown},
-		{"deleted", r.Deleted}, {"inactive", r.Inactive}, {"removed", r.Removed},
+		{"deleted", r.Deleted}, {"missing", r.Missing}, {"inactive", r.Inactive}, {"removed", r.Removed},
 	}
 }
 
@@ -81,7 +93,7 @@ func reposOf(t store.Totals) Repos {
 	return Repos{
 		Synchronized: t.Synchronized, Repairing: t.Repairing, Pending: t.Pending, Invalid: t.Invalid,
 		Deactivated: t.Deactivated, Suspended: t.Suspended, Takendown: t.Takendown,
-		Deleted: t.Deleted, Inactive: t.Inactive, Removed: t.Removed,
+		Deleted: t.Deleted, Inactive: t.Inactive, Removed: t.Removed, Missing: t.Missing, Failed: t.Failed,
 	}
 }
 
@@ -132,13 +144,16 @@ type Disk struct {
 // lagWarning is the lag at which the mirror no longer counts as live.
 const lagWarning = time.Minute
 
+// maxLossWarnings keeps the warnings readable when many hosts fail together.
+const maxLossWarnings = 10
+
 func (s *Server) status() Status {
 	m, settings := s.cfg.Mirror.Stats(), s.cfg.Settings
 	done := m.Repos.Synchronized + m.Repos.Repairing
 	st := Status{
 		Version: s.cfg.Version, Started: s.started.UTC(), All: settings.All,
 		Shard: settings.Shard.Index, Shards: max(settings.Shard.Count, 1),
-		Ready: m.Stream.Connected && s.cfg.Store.Err() == nil, Warnings: []string{},
+		Ready: m.Stream.Connected && s.cfg.Store.Err() == nil, Warnings: []string{}, HostLosses: []HostLoss{},
 		Stream: Stream{
 			Relay: settings.Relay, Connected: m.Stream.Connected, Error: m.StreamError, Cursor: m.Cursor.Seq,
 			LagSeconds: m.Lag.Seconds(), EventsPerSecond: eventRate(s.history.all()), Reconnects: m.Stream.Reconnects,
@@ -171,6 +186,17 @@ func (s *Server) status() Status {
 	warn(m.Stream.Connected && m.Lag > lagWarning, "The mirror is behind the live stream.")
 	warn(m.DiskLow, "Downloads are paused: free disk space is below --min-free-disk.")
 	warn(m.Restoring, "Restored repos are withheld until their status is confirmed.")
+	for i, loss := range m.HostLosses {
+		st.HostLosses = append(st.HostLosses, HostLoss(loss))
+		warn(i < maxLossWarnings, fmt.Sprintf("The host %s has lost %s. Their copies are hidden, and 'starmirror repo export' writes them.",
+			loss.Host, human.Plural(int64(loss.Accounts), "account")))
+	}
+	_, named := s.cfg.Store.Totals()
+	warn(named.Missing > 0, fmt.Sprintf("Of the accounts that you named, the hosts do not know %s.", human.Count(named.Missing)))
+	warn(named.Failed > 0, fmt.Sprintf("Of the repos that you named, the mirror has given up on %s for now: 'starmirror repo show' names the cause.", human.Count(named.Failed)))
+	if s.cfg.Warnings != nil {
+		st.Warnings = append(st.Warnings, s.cfg.Warnings()...)
+	}
 	return st
 }
 

@@ -108,7 +108,7 @@ func (s *site) withRepo(r *http.Request, read func(*store.View) error) error {
 // withheld says why a repo is not shown, and gives away nothing of it.
 func withheld(did string, standing mirror.Standing) *problem {
 	switch standing.Status {
-	case "", store.StatusDeleted:
+	case "", store.StatusDeleted, store.StatusMissing:
 	case store.StatusTakendown:
 		return &problem{http.StatusNotFound, "Taken down", "The account " + did + " is taken down, so the mirror does not serve it."}
 	default:
