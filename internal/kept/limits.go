@@ -1,0 +1,119 @@
+package kept
+
+import (
+	"cmp"
+	"slices"
+)
+
+// Limits bound a folder. The accounts that the operator did not name may fill only three
+// quarters of Bytes and of Files, so that the named ones find room without pushing any out.
+type Limits struct {
+	Bytes int64 // in total; 0 means 16 GiB
+	Files int64 // in total; 0 means 100,000
+	// HostBytes and HostFiles bound one host's accounts, apart from the named ones.
+	// 0 means an eighth of the total.
+	HostBytes int64
+	HostFiles int64
+	// AccountCopies bounds the copies of one account; 0 means 8.
+	AccountCopies int64
+}
+
+func (l Limits) withDefaults() Limits {
+	l.Bytes, l.Files, l.AccountCopies = cmp.Or(l.Bytes, 16<<30), cmp.Or(l.Files, 100_000), cmp.Or(l.AccountCopies, 8)
+	l.HostBytes, l.HostFiles = cmp.Or(l.HostBytes, l.Bytes/8), cmp.Or(l.HostFiles, max(l.Files/8, 1))
+	return l
+}
+
+// A room is what is left under one cap, for the copies that count against it.
+type room struct {
+	bytes, files int64
+	counts       func(Copy) bool
+}
+
+func (r *room) take(c Copy, n int64) {
+	if r.counts(c) {
+		r.bytes, r.files = r.bytes-n*c.Size, r.files-n
+	}
+}
+
+func (r *room) exceeded() bool { return r.bytes < 0 || r.files < 0 }
+
+// rooms returns the caps that a new copy must fit under, the narrowest first.
+func (l Limits) rooms(c Copy) []*room {
+	account := &room{l.Bytes, l.AccountCopies, func(o Copy) bool { return o.DID == c.DID }}
+	total := &room{l.Bytes, l.Files, func(Copy) bool { return true }}
+	if c.Named {
+		return []*room{account, total}
+	}
+	host := &room{l.HostBytes, l.HostFiles, func(o Copy) bool { return !o.Named && o.host == c.host }}
+	unnamed := &room{l.Bytes - l.Bytes/4, l.Files - l.Files/4, func(o Copy) bool { return !o.Named }}
+	return []*room{account, host, unnamed, total}
+}
+
+// makeRoom returns the copies that must go for c to fit, or false if it cannot.
+func (l Limits) makeRoom(accounts map[string][]Copy, c Copy) (out []Copy, ok bool) {
+	rooms := l.rooms(c)
+	take := func(o Copy, n int64) {
+		for _, r := range rooms {
+			r.take(o, n)
+		}
+	}
+	take(c, 1)
+	var own, others []Copy
+	first := true
+	for _, copies := range accounts {
+		for _, o := range copies {
+			if sameState(o, c) {
+				out = append(out, o)
+				continue
+			}
+			take(o, 1)
+			first = first && o.DID != c.DID
+		}
+		for _, o := range spares(copies) {
+			switch {
+			case o.host != c.host || sameState(o, c):
+			case o.DID == c.DID:
+				own = append(own, o)
+			case c.Named || !o.Named:
+				others = append(others, o)
+			}
+		}
+	}
+	if len(out) > 0 && out[0].Size == c.Size {
+		return out, true // it only takes its own place
+	}
+	// Or else one busy account could strip its neighbours.
+	if first || c.Named {
+		own = append(others, own...)
+	}
+	for _, r := range rooms {
+		for i, o := range own {
+			if r.exceeded() && o.Path != "" && r.counts(o) {
+				take(o, -1)
+				out, own[i] = append(out, o), Copy{}
+			}
+		}
+	}
+	return out, !slices.ContainsFunc(rooms, (*room).exceeded)
+}
+
+func sameState(a, b Copy) bool { return a.DID == b.DID && a.commit == b.commit }
+
+// spares returns the copies of an account that may be pushed out, in the order in which they go.
+// The fullest never does. The oldest goes last, since a host can pad the later ones.
+func spares(copies []Copy) []Copy {
+	if len(copies) < 2 {
+		return nil
+	}
+	order := slices.SortedFunc(slices.Values(copies), func(a, b Copy) int {
+		return cmp.Or(cmp.Compare(a.Records, b.Records), b.Time.Compare(a.Time))
+	})
+	order = order[:len(order)-1]
+	oldest := slices.MinFunc(copies, func(a, b Copy) int { return a.Time.Compare(b.Time) })
+	i := slices.Index(order, oldest)
+	if i < 0 {
+		return order
+	}
+	return append(slices.Delete(order, i, i+1), oldest)
+}
