@@ -36,6 +36,10 @@ type adminClient struct {
 // A finalError is a failure that any further call would share, so none should be made.
 type finalError struct{ error }
 
+func (e finalError) Unwrap() error { return e.error }
+
+var errNoDaemon = errors.New("no daemon answers")
+
 func newAdminClient(cmd *cli.Command) (*adminClient, error) {
 	settings, err := config.Load(cmd)
 	if err != nil {
@@ -58,35 +62,55 @@ func adminGet[T any](ctx context.Context, c *adminClient, path string, query url
 }
 
 func adminCall[T any](ctx context.Context, c *adminClient, method, path string, query url.Values, body io.Reader) (reply T, err error) {
-	req, err := http.NewRequestWithContext(ctx, method, c.base+path+"?"+query.Encode(), body)
+	resp, err := c.send(ctx, method, path, query, body)
 	if err != nil {
 		return reply, err
-	}
-	if c.token != "" {
-		req.Header.Set("Authorization", "Bearer "+c.token)
-	}
-	resp, err := c.http.Do(req)
-	if err != nil {
-		return reply, c.explain(err)
 	}
 	defer resp.Body.Close()
 	text, err := io.ReadAll(io.LimitReader(resp.Body, maxAdminReply))
 	if err != nil {
 		return reply, c.explain(err)
 	}
+	if json.Unmarshal(text, &reply) != nil {
+		return reply, c.stranger()
+	}
+	return reply, nil
+}
 
+// send returns a reply of 200, whose body the caller must close, or else an error.
+func (c *adminClient) send(ctx context.Context, method, path string, query url.Values, body io.Reader) (*http.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, method, c.base+path+"?"+query.Encode(), body)
+	if err != nil {
+		return nil, err
+	}
+	if c.token != "" {
+		req.Header.Set("Authorization", "Bearer "+c.token)
+	}
+	resp, err := c.http.Do(req)
+	if err != nil {
+		return nil, c.explain(err)
+	}
+	if resp.StatusCode == http.StatusOK {
+		return resp, nil
+	}
+	defer resp.Body.Close()
+	text, err := io.ReadAll(io.LimitReader(resp.Body, maxAdminReply))
 	var failure admin.Error
 	switch {
-	case resp.StatusCode == http.StatusOK && json.Unmarshal(text, &reply) == nil:
-		return reply, nil
+	case err != nil:
+		return nil, c.explain(err)
 	case json.Unmarshal(text, &failure) != nil || failure.Message == "":
-		return reply, finalError{fmt.Errorf("what answers at %s is not the admin API of starmirror: check --admin-listen", c.base)}
+		return nil, c.stranger()
 	case resp.StatusCode == http.StatusUnauthorized:
-		return reply, finalError{fmt.Errorf("the daemon at %s needs its token: give the right one with --admin-token or STARMIRROR_ADMIN_TOKEN", c.base)}
+		return nil, finalError{fmt.Errorf("the daemon at %s needs its token: give the right one with --admin-token or STARMIRROR_ADMIN_TOKEN", c.base)}
 	case resp.StatusCode == http.StatusForbidden:
-		return reply, finalError{errors.New(human.Line(failure.Message))}
+		return nil, finalError{errors.New(human.Line(failure.Message))}
 	}
-	return reply, errors.New(human.Line(failure.Message))
+	return nil, errors.New(human.Line(failure.Message))
+}
+
+func (c *adminClient) stranger() error {
+	return finalError{fmt.Errorf("what answers at %s is not the admin API of starmirror: check --admin-listen", c.base)}
 }
 
 // explain words a failure to get a reply.
@@ -96,7 +120,7 @@ func (c *adminClient) explain(err error) error {
 	case errors.Is(err, context.Canceled):
 		return finalError{errors.New("interrupted; the daemon may still finish what it began")}
 	case errors.As(err, &dial) && dial.Op == "dial":
-		return finalError{fmt.Errorf("no daemon answers at %s: start one with 'starmirror run', or give its address with --admin-listen", c.base)}
+		return finalError{fmt.Errorf("%w at %s: start one with 'starmirror run', or give its address with --admin-listen", errNoDaemon, c.base)}
 	}
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err

@@ -17,16 +17,17 @@ func backupCommand() *cli.Command {
 	return &cli.Command{
 		Name:      "backup",
 		Category:  adminCategory,
-		Usage:     "write a consistent copy of the store, without stopping the daemon",
+		Usage:     "write a consistent copy of the store and the kept copies, without stopping the daemon",
 		ArgsUsage: "DIR",
 		Description: `The daemon writes DIR itself, on its own machine. DIR must be new or empty.
-On the store's file system the copy is made of hard links: it is quick, and does
+On the store's file system the store is copied by hard links: it is quick, and does
 not outlive the disk until you copy it elsewhere. Archive files are left out.
 Start from it with your usual settings: a repo that they leave out is hidden.
 
-Example:
+Examples:
   starmirror backup /backups/monday
-  starmirror run --all --data /backups/monday`,
+  starmirror repo export alice.example.com alice.car --data /backups/monday
+  starmirror run --all --data /var/lib/new --from-backup /backups/monday`,
 		Flags:  config.AdminFlags(),
 		Action: backUp,
 	}
@@ -50,5 +51,5 @@ func backUp(ctx context.Context, cmd *cli.Command) error {
 		return err
 	}
 	out := newResultWriter(cmd.Writer)
-	return out.finish(out.printf("Wrote a backup to %s. To start from it, add --data with that folder to your usual 'starmirror run'.\n", human.Line(backup.Dir)))
+	return out.finish(out.printf("Wrote a backup to %s. To start from it, add --from-backup with that folder and an empty --data to your usual 'starmirror run'.\n", human.Line(backup.Dir)))
 }

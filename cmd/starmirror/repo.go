@@ -25,9 +25,10 @@ func repoCommand() *cli.Command {
 	return &cli.Command{
 		Name:     "repo",
 		Category: adminCategory,
-		Usage:    "show, add, remove, resync, audit, block or unblock repos",
+		Usage:    "show, export, add, remove, resync, audit, block or unblock repos",
 		Commands: []*cli.Command{
 			sub("show", "show a repo's state, and why it waits", showRepo),
+			exportCommand(), versionsCommand(),
 			sub("add", "follow repos from now on, also ones that were removed", steerRepo),
 			sub("remove", "erase repos and keep them out, even under --all", steerRepo),
 			sub("resync", "download repos again, ahead of the backfill", steerRepo),

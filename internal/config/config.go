@@ -34,6 +34,7 @@ type Config struct {
 	MinDownloadSpeed int64 // 0 for no minimum
 
 	Data             string
+	FromBackup       string
 	CacheSize        int64
 	MinFreeDisk      int64
 	AuditInterval    time.Duration

@@ -98,6 +98,8 @@ func settings(c *Config) []setting {
 	group("Storage",
 		setting{name: "data", arg: "DIR", fallback: "./data", set: one(&c.Data, parsePath),
 			usage: "the folder of the store and the archives"},
+		setting{name: "from-backup", arg: "DIR", set: one(&c.FromBackup, parsePath),
+			usage: "fill an empty data folder from this backup, which is left as it is"},
 		setting{name: "cache-size", arg: "SIZE", fallback: "256MiB", set: one(&c.CacheSize, sizeFrom("1MiB")),
 			usage: "memory for the store's cache"},
 		setting{name: "min-free-disk", arg: "SIZE", fallback: "2GiB", set: one(&c.MinFreeDisk, parseFloor),

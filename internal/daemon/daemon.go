@@ -16,8 +16,11 @@ import (
 
 	"github.com/starmirror/starmirror/consumer"
 	"github.com/starmirror/starmirror/internal/archive"
+	"github.com/starmirror/starmirror/internal/backup"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/internal/fetch"
+	"github.com/starmirror/starmirror/internal/held"
 	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/page"
@@ -47,6 +50,7 @@ type Daemon struct {
 	settings config.Config
 	opts     Options
 	upstream *upstream.Client
+	handles  *handles
 	archiver *archive.Archiver
 	admin    *admin.Server
 	public   *server.Server
@@ -81,7 +85,11 @@ func Open(ctx context.Context, settings config.Config, opts Options) (_ *Daemon,
 func (d *Daemon) tempDir() string { return filepath.Join(d.settings.Data, "tmp") }
 
 func (d *Daemon) openStore() (err error) {
-	dir := filepath.Join(d.settings.Data, "store")
+	err = d.fillFromBackup()
+	if err != nil {
+		return err
+	}
+	dir := held.StoreDir(d.settings.Data)
 	// A bucket's checkpoint may name repos that were added by a command.
 	named := d.settings.All || len(d.settings.Repos) > 0 || d.settings.ArchiveURL.Bucket != ""
 	if _, err := os.Stat(dir); err != nil && !named {
@@ -94,12 +102,33 @@ func (d *Daemon) openStore() (err error) {
 	} else if err != nil {
 		return err
 	}
+	if d.Store.IsBackup() && d.settings.FromBackup == "" {
+		d.opts.Logger.Warn("the data folder is a backup, and from now on changes; --from-backup would leave it as it is")
+	}
 	if !named {
 		if err := d.requireAdded(); err != nil {
 			return err
 		}
 	}
 	return errors.Join(os.RemoveAll(d.tempDir()), durable.MkdirAll(d.tempDir()))
+}
+
+func (d *Daemon) fillFromBackup() error {
+	data, from := d.settings.Data, d.settings.FromBackup
+	if from == "" && backup.Unfinished(data) {
+		return fmt.Errorf("%s has only part of a backup: give --from-backup again, or another folder with --data", data)
+	}
+	if from == "" {
+		return nil
+	}
+	filled, err := backup.Fill(data, from)
+	switch {
+	case filled:
+		d.opts.Logger.Info("filled the data folder from a backup", zap.String("backup", from))
+	case err == nil:
+		d.opts.Logger.Info("passing over --from-backup, as the data folder was filled from it before", zap.String("backup", from))
+	}
+	return err
 }
 
 func (d *Daemon) requireAdded() error {
@@ -129,7 +158,8 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	repos, err := d.pinHandles(ctx)
+	d.handles = &handles{store: d.Store, client: &fetch.Client{Upstream: d.upstream}, log: log, unresolved: map[string]error{}}
+	repos, err := d.handles.pin(ctx, s.Repos)
 	if err != nil {
 		return err
 	}
@@ -152,7 +182,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		MaxRepoSize: s.MaxRepoSize, Downloads: s.DownloadWorkers, TempDir: d.tempDir(), DiskLow: d.diskLow,
 		// For the mirror, 0 means the default.
 		EraseDeletedAfter: cmp.Or(s.EraseDeletedAfter, mirror.AtOnce), EraseMissingAfter: cmp.Or(s.EraseMissingAfter, mirror.AtOnce),
-		KeptDir: filepath.Join(s.Data, "kept"), Tick: tick, Logger: log,
+		KeptDir: held.KeptDir(s.Data), Tick: tick, Logger: log,
 	})
 	if err != nil {
 		return err
@@ -177,8 +207,18 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	d.public = server.New(public)
 	d.admin = admin.New(admin.Config{
 		Store: d.Store, Mirror: d.Mirror, Upstream: d.upstream, Settings: s, Registry: metrics, Version: d.opts.Version, Logger: log,
+		Copies: held.Copies{Store: d.Store, KeptDir: held.KeptDir(s.Data), Archives: destination}, TempDir: d.tempDir(), Warnings: d.handles.warnings,
 	})
 	return nil
+}
+
+// follow passes over another shard's account, as the start does.
+func (d *Daemon) follow(did string) error {
+	err := d.Mirror.Follow(did)
+	if errors.Is(err, mirror.ErrForeign) {
+		return nil
+	}
+	return err
 }
 
 func (d *Daemon) diskLow() bool {
@@ -204,6 +244,7 @@ func (d *Daemon) Run(ctx context.Context) error {
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return d.Mirror.Run(ctx) })
 	g.Go(func() error { return d.archiver.Run(ctx) })
+	g.Go(func() error { return d.handles.retry(ctx, d.opts.Tick, d.follow) })
 	g.Go(func() error { return d.serve(ctx, d.publicPort, d.public) })
 	g.Go(func() error { return d.serve(ctx, d.adminPort, d.admin) })
 	g.Go(func() error {

@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/held"
 	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/upstream"
@@ -47,6 +48,8 @@ type Repo struct {
 	// GoneSince is when a deleted or missing account was first seen to be so. Without EraseAt, its copy stays.
 	GoneSince time.Time `json:"goneSince,omitzero"`
 	EraseAt   time.Time `json:"eraseAt,omitzero"`
+	// Kept has the displaced copies, the newest first.
+	Kept []held.Version `json:"kept,omitempty"`
 	// Failure is why the repo's job was given up.
 	Failure string `json:"failure,omitempty"`
 
@@ -91,19 +94,38 @@ func (s *Server) resolve(ctx context.Context, text string) (string, error) {
 	return did, nil
 }
 
-// ownDID resolves the request's id, which must be of this shard.
-func (s *Server) ownDID(r *http.Request) (string, error) {
-	did, err := s.resolve(r.Context(), r.URL.Query().Get("id"))
-	if own := s.cfg.Settings.Shard; err == nil && own.Count > 1 {
-		if owner := shard.Of(did, own.Count); owner != own.Index {
-			return "", &Error{"WrongShard", fmt.Sprintf("the repo belongs to shard %d/%d: ask that node", owner, own.Count), http.StatusMisdirectedRequest}
-		}
+func requestID(r *http.Request) (string, error) {
+	id, err := config.ParseID(r.URL.Query().Get("id"))
+	if err != nil {
+		return "", invalid("%v", err)
 	}
-	return did, err
+	return id, nil
+}
+
+// ownDID resolves the request's id, which must be of this shard.
+func (s *Server) ownDID(r *http.Request, resolve func(context.Context, string) (string, error)) (string, error) {
+	id, err := requestID(r)
+	if err != nil {
+		return "", err
+	}
+	did, err := resolve(r.Context(), id)
+	if err != nil {
+		return "", err
+	}
+	return did, s.foreign(did)
+}
+
+// foreign returns an error for a DID of another shard.
+func (s *Server) foreign(did string) error {
+	own := s.cfg.Settings.Shard
+	if own.Count <= 1 || own.Owns(did) {
+		return nil
+	}
+	return &Error{"WrongShard", fmt.Sprintf("the repo belongs to shard %d/%d: ask that node", shard.Of(did, own.Count), own.Count), http.StatusMisdirectedRequest}
 }
 
 func (s *Server) showRepo(r *http.Request) (Repo, error) {
-	did, err := s.ownDID(r)
+	did, err := s.ownDID(r, s.resolveHeld)
 	if err != nil {
 		return Repo{}, err
 	}
@@ -116,7 +138,8 @@ func (s *Server) showRepo(r *http.Request) (Repo, error) {
 	}
 	repo := describe(&h, s.cfg.Mirror.Standing(&h))
 	repo.EraseAt = s.cfg.Mirror.EraseAt(&h).UTC()
-	return repo, nil
+	repo.Kept, err = s.cfg.Copies.Kept(did)
+	return repo, err
 }
 
 func describe(h *store.Head, standing mirror.Standing) Repo {
@@ -207,6 +230,9 @@ func (r Repo) Facts() (facts []Fact) {
 		add("Root", r.Root)
 		add("Size", human.Plural(r.Records, "record")+", "+human.Size(r.Bytes))
 	}
+	for _, k := range r.Kept {
+		add("Kept", fmt.Sprintf("rev %s with %s, displaced by a %s at %s", k.Rev, human.Plural(k.Records, "record"), k.Reason, human.Time(k.Time)))
+	}
 	if r.OpenDivergences > 0 {
 		add("Repairs", human.Plural(int64(r.OpenDivergences), "divergence")+" open")
 	}
@@ -258,7 +284,7 @@ func (s *Server) steerRepo(r *http.Request) (out Outcome, err error) {
 	if !ok {
 		return out, &Error{"UnknownCommand", "the commands are add, remove, resync, audit, block and unblock", http.StatusNotFound}
 	}
-	if out.DID, err = s.ownDID(r); err != nil {
+	if out.DID, err = s.ownDID(r, s.resolve); err != nil {
 		return out, err
 	}
 	if err := command.run(out.DID); err != nil {

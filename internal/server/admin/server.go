@@ -14,17 +14,20 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/held"
 	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/store"
 )
 
-// Config sets up a Server. Store, Mirror and Upstream are required.
+// Config sets up a Server. Store, Mirror, Upstream and Copies are required.
 type Config struct {
 	Store    *store.Store
 	Mirror   *mirror.Mirror
 	Upstream *upstream.Client
 	Settings config.Config
+	Copies   held.Copies
+	TempDir  string
 	// Warnings, if set, gives further sentences for Status.Warnings.
 	Warnings func() []string
 	// Registry is what /metrics serves. New adds the mirror's, Go's and the process's collectors.
@@ -63,6 +66,8 @@ func New(cfg Config) *Server {
 	s.mux.Handle("GET /api/hosts", api(func(*http.Request) (Hosts, error) { return s.hosts(), nil }))
 	s.mux.Handle("GET /api/divergences", api(s.divergences))
 	s.mux.Handle("GET /api/repo", api(s.showRepo))
+	s.mux.Handle("GET /api/repo/versions", api(s.versions))
+	s.mux.Handle("GET /api/repo/export", unhurried(http.HandlerFunc(s.export)))
 	s.mux.Handle("POST /api/repo/{command}", unhurried(api(s.steerRepo)))
 	s.mux.Handle("POST /api/backup", unhurried(api(s.backup)))
 	s.mux.Handle("POST /api/import", unhurried(api(s.importRepo)))
@@ -127,10 +132,14 @@ func api[T any](answer func(*http.Request) (T, error)) http.Handler {
 			writeJSON(w, http.StatusOK, reply)
 			return
 		}
-		failure := &Error{"InternalServerError", err.Error(), http.StatusInternalServerError}
-		errors.As(err, &failure)
-		writeJSON(w, failure.status, failure)
+		writeError(w, err)
 	})
+}
+
+func writeError(w http.ResponseWriter, err error) {
+	failure := &Error{"InternalServerError", err.Error(), http.StatusInternalServerError}
+	errors.As(err, &failure)
+	writeJSON(w, failure.status, failure)
 }
 
 func writeJSON[T any](w http.ResponseWriter, status int, body T) {

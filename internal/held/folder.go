@@ -1,0 +1,64 @@
+package held
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"github.com/starmirror/starmirror/internal/archive"
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/store"
+)
+
+// A Folder is a backup, or the data folder of a stopped mirror.
+type Folder struct {
+	Copies
+	// store is nil if it cannot be opened. The packs can be read without it.
+	store *store.Store
+}
+
+// OpenFolder gives store.ErrInUse while a daemon runs on the folder. The caller must close it.
+func OpenFolder(data string) (*Folder, error) {
+	archives, err := archive.OpenDestination(config.Config{Data: data})
+	if err != nil {
+		return nil, err
+	}
+	f := &Folder{Copies: Copies{KeptDir: KeptDir(data), Archives: archives}}
+	f.store, err = store.Open(StoreDir(data), store.Options{ReadOnly: true, CacheSize: 32 << 20})
+	switch {
+	case err == nil:
+		f.Store = f.store
+	case store.IsDamage(err):
+		f.Store = unreadable{err}
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, fmt.Errorf("%s is neither a data folder nor a backup: %w", data, err)
+	default:
+		return nil, err
+	}
+	return f, nil
+}
+
+// DID takes a DID or a handle.
+func (f *Folder) DID(id string) (string, error) {
+	switch {
+	case strings.HasPrefix(id, "did:"):
+		return id, nil
+	case f.store == nil:
+		return "", errors.New("the store is damaged, and cannot say whose the handle is: give the DID")
+	}
+	return FindHandle(f.store, id)
+}
+
+// Close lets a daemon use the folder again.
+func (f *Folder) Close() error {
+	if f.store == nil {
+		return nil
+	}
+	return f.store.Close()
+}
+
+type unreadable struct{ cause error }
+
+func (u unreadable) Head(string) (store.Head, error)  { return store.Head{}, u.cause }
+func (u unreadable) View(string) (*store.View, error) { return nil, u.cause }
