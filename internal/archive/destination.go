@@ -25,6 +25,8 @@ type Destination interface {
 	Delete(ctx context.Context, did string) error
 	// Open returns a pack for reading in parts, for as long as ctx lasts.
 	Open(ctx context.Context, did string) (Object, error)
+	// OpenChecked is Open for a pack that is to be served.
+	OpenChecked(ctx context.Context, did string) (*CheckedPack, error)
 	// Fetch returns a whole pack and its signer, which is zero if none is kept.
 	Fetch(ctx context.Context, did string) (io.ReadCloser, commit.Key, error)
 	// List visits every pack, in no order.
@@ -65,13 +67,13 @@ var ErrChanged = errors.New("the pack has been replaced")
 // <data>/archives. It touches neither.
 func OpenDestination(c config.Config) (Destination, error) {
 	if c.ArchiveURL.Bucket == "" {
-		return layout{localFolder(c)}, nil
+		return layout{localFolder(c), newChecks()}, nil
 	}
 	b, err := newBucket(c)
 	if err != nil {
 		return nil, err
 	}
-	return layout{b}, nil
+	return layout{b, newChecks()}, nil
 }
 
 func localFolder(c config.Config) *folder { return &folder{root: filepath.Join(c.Data, "archives")} }
@@ -87,10 +89,17 @@ type files interface {
 }
 
 // A layout makes a Destination of files, by naming them.
-type layout struct{ files }
+type layout struct {
+	files
+	checks *checks
+}
 
 func (l layout) Put(ctx context.Context, did string, opts PutOptions, write func(io.Writer) error) error {
-	return l.put(ctx, FileName(did), opts, write)
+	err := l.put(ctx, FileName(did), opts, write)
+	if err == nil {
+		l.checks.forget(did)
+	}
+	return err
 }
 
 func (l layout) Delete(ctx context.Context, did string) error { return l.remove(ctx, FileName(did)) }

@@ -1,11 +1,14 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"io/fs"
+	"maps"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -18,13 +21,11 @@ import (
 const (
 	archivesPath = "/archives/"
 	packSuffix   = ".star-lite.zst"
-	// packReadSize is large because each read of a bucket may be a request.
-	packReadSize = 1 << 20
 )
 
 // Packs opens archive files, each pinned to one version. A repo without one gives fs.ErrNotExist.
 type Packs interface {
-	Open(ctx context.Context, did string) (archive.Object, error)
+	OpenChecked(ctx context.Context, did string) (*archive.CheckedPack, error)
 }
 
 func (s *Server) getArchive(c *call) error {
@@ -42,9 +43,12 @@ func (s *Server) getArchive(c *call) error {
 		return refuse(http.StatusNotFound, "NotFound", "this mirror keeps no archive files: use com.atproto.sync.getRepo")
 	}
 	return s.transfer(c, did, s.exports, func(t *transfer) error {
-		pack, err := s.cfg.Packs.Open(c.ctx, did)
+		pack, err := s.cfg.Packs.OpenChecked(c.ctx, did)
 		if err == nil {
 			defer pack.Close()
+		}
+		if errors.Is(err, archive.ErrDamaged) {
+			return s.rewrite(did, err)
 		}
 		// The slot and the bucket may both have taken a while.
 		if _, err := s.servedHead(did); err != nil {
@@ -56,6 +60,12 @@ func (s *Server) getArchive(c *call) error {
 		if err == nil {
 			err = sendPack(t, did, pack)
 		}
+		if errors.Is(err, archive.ErrDamaged) {
+			return s.rewrite(did, err)
+		}
+		if errors.Is(err, archive.ErrStillDamaged) {
+			return damagedArchive()
+		}
 		if _, refused := errors.AsType[*refusal](err); err == nil || refused || c.ctx.Err() != nil {
 			return err
 		}
@@ -64,52 +74,74 @@ func (s *Server) getArchive(c *call) error {
 	})
 }
 
-func sendPack(t *transfer, did string, pack archive.Object) error {
-	h := t.w.Header()
-	h.Set("Content-Type", "application/zstd")
-	h.Set("Content-Disposition", attachment(did, packSuffix))
-	h.Set("Etag", pack.ETag())
+// rewrite has a damaged pack written again, and returns the refusal for now.
+func (s *Server) rewrite(did string, damage error) error {
+	s.log.Warn("an archive is damaged, and will be written again", zap.String("did", did), zap.Error(damage))
+	return cmp.Or(s.cfg.Mirror.MarkUnarchived(did), damagedArchive())
+}
+
+func damagedArchive() error {
+	return unavailable("ArchiveNotReady", "the repo's archive file is damaged, and is being written again; com.atproto.sync.getRepo has the repo")
+}
+
+// sendPack lets ServeContent choose the status, the headers and the range, and sends the bytes itself.
+func sendPack(t *transfer, did string, pack *archive.CheckedPack) error {
 	// Many small ranges in one request would be as many reads of the bucket.
 	if strings.Contains(t.r.Header.Get("Range"), ",") {
 		t.r.Header.Del("Range")
 	}
-	w := &packWriter{ResponseWriter: t.w, t: t}
-	http.ServeContent(w, t.r, "", time.Time{}, io.NewSectionReader(pack, 0, pack.Size()))
-	return w.err
-}
+	reply := &packReply{t: t, header: t.w.Header().Clone()}
+	reply.header.Set("Content-Type", "application/zstd")
+	reply.header.Set("Content-Disposition", attachment(did, packSuffix))
+	reply.header.Set("Etag", pack.ETag())
+	place := io.NewSectionReader(nil, 0, pack.Size())
+	http.ServeContent(reply, t.r, "", time.Time{}, place)
 
-// A packWriter sends ServeContent's body through a transfer, and keeps the error that ServeContent drops.
-type packWriter struct {
-	http.ResponseWriter
-	t   *transfer
-	err error
-}
-
-// WriteHeader turns ServeContent's own errors, which are plain text or empty, into refusals.
-func (w *packWriter) WriteHeader(status int) {
-	switch status {
-	case http.StatusRequestedRangeNotSatisfiable:
-		w.err = refuse(status, "InvalidRequest", "the range is malformed, or starts past the end of the file")
-	case http.StatusPreconditionFailed:
-		w.err = refuse(status, "InvalidRequest", "the file is no longer the version that If-Match names")
-	default:
-		w.ResponseWriter.WriteHeader(status)
+	switch {
+	case reply.status == http.StatusRequestedRangeNotSatisfiable:
+		t.w.Header()["Content-Range"] = reply.header["Content-Range"]
+		return refuse(reply.status, "InvalidRequest", "the range is malformed, or starts past the end of the file")
+	case reply.status == http.StatusPreconditionFailed:
+		return refuse(reply.status, "InvalidRequest", "the file is no longer the version that If-Match names")
+	case reply.length > 0:
+		offset, _ := place.Seek(0, io.SeekCurrent)
+		return pack.Copy(writerFunc(reply.send), offset, reply.length)
 	}
+	// A reply without a body cannot be broken off, and speaks for the whole file.
+	err := pack.Check()
+	if err == nil {
+		reply.begin()
+	}
+	return err
 }
 
-// Write drops the text of such an error. A file goes through ReadFrom.
-func (w *packWriter) Write(p []byte) (int, error) {
-	if w.err != nil {
-		return 0, w.err
-	}
-	return w.t.Write(p)
+// A packReply notes what ServeContent would send. Until the first bytes have been checked, a refusal can take its place.
+type packReply struct {
+	t      *transfer
+	header http.Header
+	status int
+	length int64 // of the body
 }
 
-func (w *packWriter) ReadFrom(r io.Reader) (n int64, err error) {
-	size := int64(packReadSize)
-	if limited, ok := r.(*io.LimitedReader); ok {
-		size = limited.N
+func (r *packReply) Header() http.Header    { return r.header }
+func (r *packReply) WriteHeader(status int) { r.status = status }
+
+// Write drops the text of an error. A file goes through ReadFrom.
+func (r *packReply) Write(p []byte) (int, error) { return len(p), nil }
+
+func (r *packReply) ReadFrom(io.Reader) (n int64, err error) {
+	r.length, err = strconv.ParseInt(r.header.Get("Content-Length"), 10, 64)
+	return r.length, err
+}
+
+func (r *packReply) begin() {
+	maps.Copy(r.t.w.Header(), r.header)
+	r.t.w.WriteHeader(r.status)
+}
+
+func (r *packReply) send(p []byte) (int, error) {
+	if r.t.w.status == 0 {
+		r.begin()
 	}
-	n, w.err = io.CopyBuffer(w.t, r, make([]byte, max(1, min(size, packReadSize))))
-	return n, w.err
+	return r.t.Write(p)
 }
