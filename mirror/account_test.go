@@ -21,22 +21,29 @@ func TestAWithdrawnAccountIsHiddenAndComesBackWhole(t *testing.T) {
 			if s := r.standing(a); s.Status != status || s.Served() {
 				t.Errorf("the account is %+v", s)
 			}
-			deleted, downloads := status == "deleted", 1
-			if records := r.m.Stats().Repos.Records; (records == 0) != deleted {
+			if records := r.m.Stats().Repos.Records; records != 20 {
 				t.Errorf("the store has %d records", records)
 			}
 			a.Reactivate().Emit()
 			r.awaitEqual(a)
-			if r.wantRepaired(a); deleted {
-				downloads++
-			}
-			r.wantDownloads(a, downloads)
+			r.wantRepaired(a)
+			r.wantDownloads(a, 1)
 		})
 	}
 }
 
+func erasingAtOnce(t *testing.T, records int) (*rig, *simnet.Account) {
+	r := newRig(t, simnet.Config{})
+	r.cfg.EraseDeletedAfter = mirror.AtOnce
+	a := r.account(records)
+	r.start()
+	r.awaitIdle()
+	r.awaitEqual(a)
+	return r, a
+}
+
 func TestAWithdrawalDoesNotWaitForADownload(t *testing.T) {
-	r, a := synced(t, 20)
+	r, a := erasingAtOnce(t, 20)
 	gate := a.Host().Gate(a.DID(), simnet.AfterSnapshot)
 	a.WriteRandom(1)
 	a.WriteRandom(1).Emit()
@@ -189,7 +196,7 @@ func TestAnOldHostsRefusalIsNotFinal(t *testing.T) {
 }
 
 func TestATombstonedDIDIsErased(t *testing.T) {
-	r, a := synced(t, 5)
+	r, a := erasingAtOnce(t, 5)
 	a.Tombstone().Emit()
 	r.awaitStatus(a, "deleted")
 	// Its host goes on listing it as active.

@@ -53,7 +53,7 @@ func (j *job) restoreFromPack(ctx context.Context) error {
 		})
 		if err == nil {
 			j.need |= catchUp
-			err = errors.Join(j.replace(&before, c, func(*worker, *store.Head) error { return nil }), c.close())
+			err = errors.Join(j.replace(ctx, &before, c, func(*worker, *store.Head) error { return nil }), c.close())
 		}
 	}
 	if errors.As(err, new(storeError)) {

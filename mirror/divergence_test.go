@@ -37,7 +37,7 @@ func TestARepairRemovesWhatTheExportLacksAndLogsWhatItChanged(t *testing.T) {
 	r.wantDownloads(a, 2)
 }
 
-func TestTheLogKeepsAHundredPathsUntilTheAccountIsDeleted(t *testing.T) {
+func TestTheLogKeepsAHundredPathsUntilTheAccountIsErased(t *testing.T) {
 	r, a := synced(t, 0)
 	var ops []simnet.Op
 	for i := range 150 {
@@ -48,9 +48,9 @@ func TestTheLogKeepsAHundredPathsUntilTheAccountIsDeleted(t *testing.T) {
 	if d := r.wantRepaired(a, mirror.Gap)[0]; d.Created != 150 || len(d.Paths) != 100 {
 		t.Errorf("logged %d creations and %d paths, want 150 and 100", d.Created, len(d.Paths))
 	}
-	a.Delete().Emit()
+	r.must(r.m.Remove(a.DID()))
 	if d := r.wantRepaired(a, mirror.Gap)[0]; d.Created != 150 || len(d.Paths) != 0 {
-		t.Errorf("after the deletion the log has %+v", d)
+		t.Errorf("after the erasure the log has %+v", d)
 	}
 }
 
@@ -138,14 +138,14 @@ func TestTheReconciliationFindsWhatNoEventShowed(t *testing.T) {
 			moved.WriteRandom(1)
 
 			r.awaitEqual(stale, back, moved, quiet)
-			r.awaitStatus(deleted, "deleted")
+			r.awaitStatus(deleted, "missing")
 			r.awaitStatus(suspended, "suspended")
 			r.awaitStatus(takendown, "takendown")
 			if log := r.divergences(stale); len(log) != 1 || log[0].Kind != mirror.Stale {
 				t.Errorf("the log has %+v, want one stale", log)
 			}
-			if r.head(deleted).Slot != 0 {
-				t.Error("the deleted account still has a copy")
+			if r.head(deleted).Slot == 0 {
+				t.Error("the missing account has lost its copy")
 			}
 			r.wantDownloads(quiet, 1)
 			r.wantDownloads(back, 1)

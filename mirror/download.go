@@ -20,10 +20,10 @@ var (
 	errSame      = errors.New("we have this commit")
 )
 
-// fetch downloads the repo while its events wait. theirs is the host's latest
-// commit, if it was asked. seeded says that the copy came from another mirror,
+// fetch downloads the repo while its events wait. theirs is what the host
+// claims, if it was asked. seeded says that the copy came from another mirror,
 // so that the host is still to be asked.
-func (j *job) fetch(ctx context.Context, theirs *latest) (seeded bool, err error) {
+func (j *job) fetch(ctx context.Context, theirs *claims) (seeded bool, err error) {
 	if j.cfg.DiskLow() {
 		return false, errDiskLow
 	}
@@ -57,7 +57,7 @@ func (j *job) fetch(ctx context.Context, theirs *latest) (seeded bool, err error
 }
 
 // download loads the repo from its host or the source mirror, and installs it.
-func (j *job) download(ctx context.Context, from string, theirs *latest) (err error) {
+func (j *job) download(ctx context.Context, from string, theirs *claims) (err error) {
 	before, own := j.head, from == j.head.Host
 	body, err := j.cfg.Hosts.GetRepo(ctx, from, j.did)
 	if err != nil {
@@ -77,12 +77,12 @@ func (j *job) download(ctx context.Context, from string, theirs *latest) (err er
 	defer func() { err = errors.Join(err, c.close()) }()
 	j.counts.downloads.Add(1)
 	if !own {
-		return j.replace(&before, c, func(_ *worker, h *store.Head) error {
+		return j.replace(ctx, &before, c, func(_ *worker, h *store.Head) error {
 			h.Unconfirmed = true
 			return nil
 		})
 	}
-	if err := j.replace(&before, c, (*worker).confirmActive); err != nil {
+	if err := j.replace(ctx, &before, c, (*worker).confirmActive); err != nil {
 		return err
 	}
 	return j.settle(c.commit.Block, c.commit.Rev, theirs, nil)
@@ -107,11 +107,11 @@ func (j *job) accept(ctx context.Context, c *commit.Commit, before *store.Head, 
 		}
 	}
 	if backwards {
-		theirs, err := j.askLatest(ctx)
-		if err != nil {
+		theirs, err := j.askHost(ctx)
+		if err != nil && !errors.Is(err, ErrUnsupported) {
 			return key, err
 		}
-		if theirs.cid != c.CID() {
+		if !theirs.vouchFor(c.CID(), c.Rev, before) {
 			return key, fmt.Errorf("%s sent a stale export, at the rev %s", from, c.Rev)
 		}
 	}
@@ -119,7 +119,7 @@ func (j *job) accept(ctx context.Context, c *commit.Commit, before *store.Head, 
 }
 
 // replace points the head at the copy, and logs what that changed.
-func (j *job) replace(before *store.Head, c *copyOf, also func(*worker, *store.Head) error) error {
+func (j *job) replace(ctx context.Context, before *store.Head, c *copyOf, also func(*worker, *store.Head) error) error {
 	var changed changes
 	if before.Slot != 0 {
 		var err error
@@ -127,8 +127,12 @@ func (j *job) replace(before *store.Head, c *copyOf, also func(*worker, *store.H
 			return storeError{err}
 		}
 	}
+	kept, err := j.keepBeforeDownload(ctx, before, &c.commit, changed)
+	if err != nil {
+		return err
+	}
 	installed := false
-	err := j.change(func(w *worker, h *store.Head) error {
+	err = j.change(func(w *worker, h *store.Head) error {
 		if h.Slot != before.Slot || !bytes.Equal(h.Commit, before.Commit) || erased(h) || !w.wants(h) {
 			return nil
 		}
@@ -138,9 +142,11 @@ func (j *job) replace(before *store.Head, c *copyOf, also func(*worker, *store.H
 			}
 		}
 		installed = true
+		peak := w.peak(h)
 		if err := w.install(h, c); err != nil {
 			return err
 		}
+		notePeak(h, peak, kept)
 		return errors.Join(w.repaired(h, changed), also(w, h))
 	})
 	if err == nil && !installed {
@@ -165,15 +171,19 @@ func classify(h *store.Head, c *commit.Commit, need needs) (kind, detail string)
 
 // settle checks that an export was not older than what the host or the stream
 // had announced. If so it runs done, which may be nil.
-func (j *job) settle(block []byte, rev string, theirs *latest, done func(*worker, *store.Head) error) error {
-	if theirs != nil && rev < theirs.rev && mst.Sum(block) != theirs.cid {
-		return fmt.Errorf("the host announced the rev %s, and exported %s", theirs.rev, rev)
+func (j *job) settle(block []byte, rev string, theirs *claims, done func(*worker, *store.Head) error) error {
+	if theirs != nil && !theirs.latest.cid.IsZero() && rev < theirs.latest.rev && mst.Sum(block) != theirs.latest.cid {
+		return fmt.Errorf("the host announced the rev %s, and exported %s", theirs.latest.rev, rev)
 	}
 	return j.change(func(w *worker, h *store.Head) error {
 		if theirs == nil && rev < h.Job.Rev {
 			j.run.again |= needLook | needRepair | catchUp
 		}
+		if theirs != nil {
+			h.Disproved = theirs.differing(h).digest()
+		}
 		h.Job.Rev, h.Job.Behind = "", time.Time{}
+		w.batch.Save(h)
 		if done == nil {
 			return nil
 		}

@@ -23,9 +23,10 @@ func TestBackfillFindsTheAccountsThatTheRelayDoesNotList(t *testing.T) {
 	streamed.WriteRandom(3).Emit()
 	r.awaitEqual(append(accounts[:29:29], streamed)...)
 	r.awaitStatus(accounts[29], "deactivated")
-	for _, a := range accounts {
+	for _, a := range accounts[:29] {
 		r.wantDownloads(a, 1)
 	}
+	r.wantDownloads(accounts[29], 0)
 }
 
 func TestAnUpstreamWithoutListHostsIsNoError(t *testing.T) {

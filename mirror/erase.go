@@ -36,6 +36,7 @@ func (w *worker) erase(h *store.Head) error {
 	}
 	h.Invalid, h.WasGone, h.Peak, h.PeakEnd = "", false, 0, time.Time{}
 	w.dropParked(h)
+	w.eraseKept(h.DID)
 	if err := w.repaired(h, changes{}); err != nil {
 		return err
 	}
@@ -68,7 +69,7 @@ func (m *Mirror) watchGone(ctx context.Context) error {
 		if err := sleep(ctx, max(m.cfg.Tick, 20*time.Since(start)), nil); err != nil {
 			return err
 		}
-		if err := sleep(ctx, time.Until(next), m.goneChanged); err != nil {
+		if err := sleep(ctx, time.Until(m.expireKept(time.Now(), next)), m.goneChanged); err != nil {
 			return err
 		}
 	}

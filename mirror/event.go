@@ -89,9 +89,16 @@ func (w *worker) write(h *store.Head, it item, result outcome) (err error) {
 	for _, write := range v.writes {
 		expanded += len(write.Record)
 	}
-	if expanded > maxCommitBytes {
+	if expanded > maxCommitBytes || it.keepFailed {
 		w.leaveToDownload(h, it)
 		return nil
+	}
+	peak, wasKept := w.peak(h), it.keptRoot == h.Root
+	if !wasKept && w.deletesMost(h, v.writes) {
+		if h, err = w.flush(h); err == nil {
+			w.parkForward(h, it, forwardTask{keep: h.Root})
+		}
+		return err
 	}
 	if w.batch.Size() > maxBatchBytes || w.batch.MustCommitBefore(h.DID, v.writes) {
 		if h, err = w.flush(h); err != nil {
@@ -108,7 +115,8 @@ func (w *worker) write(h *store.Head, it item, result outcome) (err error) {
 	case err != nil:
 		return err
 	}
-	h.Invalid, h.OnRelay = "", true
+	h.Invalid, h.OnRelay, h.RelayNotice = "", true, ""
+	notePeak(h, peak, wasKept)
 	w.count(it, result)
 	w.markChanged(h)
 	return nil

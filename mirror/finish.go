@@ -12,6 +12,17 @@ import (
 // forgetAttempts is how often a DID from the stream may fail to exist before its head is dropped.
 const forgetAttempts = 10
 
+// attemptsFor returns how often a job may fail in this way. The last wait of the usual 20 ends after 27 hours.
+func attemptsFor(failure error) int {
+	switch {
+	case errors.Is(failure, ErrUnsupported):
+		return patientAttempts + 1
+	case errors.Is(failure, ErrUnknownDID):
+		return forgetAttempts + 1
+	}
+	return 20
+}
+
 // A report says how one run of a job went.
 type report struct {
 	err   error
@@ -28,6 +39,7 @@ const (
 	fateMoved          // it goes on in the lane of the server to ask next
 	fatePostponed      // it goes on in its lane, and nothing failed
 	fateFailed         // it starts over with a look-up
+	fateGivenUp        // it rests until an event, a reconciliation or the operator asks again
 	fateForgotten      // the repo's head goes with it
 )
 
@@ -65,6 +77,9 @@ func judgeRun(h *store.Head, run report, tick time.Duration, now time.Time) (fat
 	next.Attempts++
 	next.Need |= uint64(needIdentity)
 	next.Error = shorten(run.err.Error())
+	if next.Attempts >= attemptsFor(run.err) {
+		return fateGivenUp, store.Job{GivenUp: next.Need, Attempts: next.Attempts, Error: next.Error, Rev: next.Rev, Commit: next.Commit}
+	}
 	// A costly failure rests for longer, so that one repo cannot keep a download going.
 	rest := min(run.took*time.Duration(next.Attempts), backoff(tick, maxDoublings))
 	next.Due = now.Add(max(backoff(tick, next.Attempts), rest))
@@ -90,7 +105,10 @@ func (j *job) finish(w *worker, h *store.Head, result error, took time.Duration)
 		next.Queue.Lane = w.hostLane(w.serverFor(h, j.need))
 	case fateFailed:
 		next.Queue.Lane = w.identityLane(j.did)
-		j.noteFailure(h, result, next.Due)
+		j.noteFailure(h, "cannot update a repo", result, zap.Time("retry", next.Due))
+	case fateGivenUp:
+		w.dropParked(h)
+		j.noteFailure(h, "gave up on a repo until its next event or reconciliation", result, zap.Int("attempts", next.Attempts))
 	}
 	if p := w.parked[j.did]; p != nil && p.waits == waitKey && next.Due.Sub(now) > w.ticks(maxKeyWaitTicks) {
 		w.dropParked(h)
@@ -110,11 +128,11 @@ func (j *job) finish(w *worker, h *store.Head, result error, took time.Duration)
 }
 
 // noteFailure warns only of the repos that the operator named: among all of them, failures are routine.
-func (j *job) noteFailure(h *store.Head, err error, retry time.Time) {
+func (j *job) noteFailure(h *store.Head, text string, err error, detail zap.Field) {
 	j.counts.failedJobs.Add(1)
 	level := zap.DebugLevel
 	if h.Followed() {
 		level = zap.WarnLevel
 	}
-	j.log.Log(level, "cannot update a repo", zap.String("did", j.did), zap.Error(err), zap.Time("retry", retry))
+	j.log.Log(level, text, zap.String("did", j.did), zap.Error(err), detail)
 }

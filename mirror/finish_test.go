@@ -39,10 +39,12 @@ func TestWhatBecomesOfAJobAfterARun(t *testing.T) {
 		"a pause that is over": {tried(0), report{err: over}, fatePostponed, store.Job{Need: look, Due: at(s / 10), Error: over.Error()}},
 		"a full disk":          {tried(0), report{err: errDiskLow}, fatePostponed, store.Job{Need: look, Due: at(5 * s), Error: errDiskLow.Error()}},
 
-		"a first failure":    {tried(0), report{err: down}, fateFailed, store.Job{Need: retry, Attempts: 1, Due: at(s), Error: "down"}},
-		"a fifth failure":    {tried(4), report{err: down}, fateFailed, store.Job{Need: retry, Attempts: 5, Due: at(16 * s), Error: "down"}},
-		"countless failures": {tried(99), report{err: down, took: time.Hour}, fateFailed, store.Job{Need: retry, Attempts: 100, Due: at(16384 * s), Error: "down"}},
-		"a costly failure":   {tried(2), report{err: down, took: 60 * s}, fateFailed, store.Job{Need: retry, Attempts: 3, Due: at(180 * s), Error: "down"}},
+		"a first failure":  {tried(0), report{err: down}, fateFailed, store.Job{Need: retry, Attempts: 1, Due: at(s), Error: "down"}},
+		"a fifth failure":  {tried(4), report{err: down}, fateFailed, store.Job{Need: retry, Attempts: 5, Due: at(16 * s), Error: "down"}},
+		"the last failure": {tried(19), report{err: down}, fateGivenUp, store.Job{GivenUp: retry, Attempts: 20, Error: "down"}},
+		"a refused export": {tried(3), report{err: ErrUnsupported}, fateGivenUp, store.Job{GivenUp: retry, Attempts: 4, Error: ErrUnsupported.Error()}},
+		"many failures":    {tried(18), report{err: down, took: time.Hour}, fateFailed, store.Job{Need: retry, Attempts: 19, Due: at(16384 * s), Error: "down"}},
+		"a costly failure": {tried(2), report{err: down, took: 60 * s}, fateFailed, store.Job{Need: retry, Attempts: 3, Due: at(180 * s), Error: "down"}},
 
 		"an unknown DID from a listing":  {store.Head{}, report{err: ErrUnknownDID}, fateForgotten, store.Job{}},
 		"an unknown DID from the stream": {store.Head{Repeats: 1}, report{err: ErrUnknownDID}, fateFailed, unknown},

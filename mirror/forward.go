@@ -2,6 +2,7 @@ package mirror
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -9,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/starmirror/starmirror/internal/kept"
 	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
@@ -25,11 +27,14 @@ const (
 	parallelForwards   = 2
 )
 
+// A forwardTask is the slow work for one parked commit: to verify it forward, or to keep the state before it.
 type forwardTask struct {
-	did       string
-	ordinal   uint64
-	writes    []store.Write
-	notBefore time.Time
+	did        string
+	ordinal    uint64
+	writes     []store.Write
+	notBefore  time.Time
+	keep       mst.CID // the root to keep, or zero
+	keepFailed bool
 }
 
 // A forwardResult is the root that an event's ops give when laid over a stored repo.
@@ -55,7 +60,7 @@ func (w *worker) verifyForward(h *store.Head, it item) (err error) {
 			return nil
 		}
 		if notBefore, _ := w.forwardDebt.Get(h.DID); h.Bytes > maxInlineForwardBytes || time.Now().Before(notBefore) {
-			w.parkForward(h, it, notBefore)
+			w.parkForward(h, it, forwardTask{writes: slices.Clone(v.writes), notBefore: notBefore})
 			return nil
 		}
 		result = w.computeForward(h.DID, v.writes)
@@ -80,7 +85,7 @@ func (w *worker) verifyForward(h *store.Head, it item) (err error) {
 	return w.batch.SetOutline(h, h, result.outline)
 }
 
-func (w *worker) parkForward(h *store.Head, it item, notBefore time.Time) {
+func (w *worker) parkForward(h *store.Head, it item, task forwardTask) {
 	select {
 	case w.forwardRoom <- struct{}{}:
 	default:
@@ -91,7 +96,8 @@ func (w *worker) parkForward(h *store.Head, it item, notBefore time.Time) {
 		<-w.forwardRoom
 		return
 	}
-	w.forwards <- forwardTask{h.DID, it.ordinal, slices.Clone(w.verifier.writes), notBefore}
+	task.did, task.ordinal = h.DID, it.ordinal
+	w.forwards <- task
 }
 
 func (w *worker) chargeForward(did string, took time.Duration) {
@@ -114,25 +120,33 @@ func (m *Mirror) runForwards(ctx context.Context) error {
 					return err
 				}
 				cores <- struct{}{}
-				var result *forwardResult
-				if ctx.Err() == nil {
-					result = m.computeForward(task.did, task.writes)
-				}
-				if <-cores; result == nil {
+				defer func() { <-cores }()
+				if ctx.Err() != nil {
 					return ctx.Err()
 				}
-				return m.finishForward(task, result)
+				return m.runTask(ctx, task)
 			})
 		}
 	}
 }
 
+func (m *Mirror) runTask(ctx context.Context, task forwardTask) error {
+	if task.keep.IsZero() {
+		return m.finishForward(task, m.computeForward(task.did, task.writes))
+	}
+	task.keepFailed = m.keep(ctx, task.did, kept.Deletion) != nil
+	return m.finishForward(task, nil)
+}
+
 func (m *Mirror) finishForward(task forwardTask, result *forwardResult) error {
 	w := m.workerOf(task.did)
 	w.mu.Lock()
-	w.chargeForward(task.did, result.took)
+	if result != nil {
+		w.chargeForward(task.did, result.took)
+	}
 	if p := w.parked[task.did]; p != nil && len(p.events) > 0 && p.events[0].ordinal == task.ordinal {
-		p.events[0].forward = result
+		it := &p.events[0]
+		it.forward, it.keptRoot, it.keepFailed = cmp.Or(result, it.forward), task.keep, task.keepFailed
 	}
 	w.mu.Unlock()
 	return m.release(task.did, waitForward)

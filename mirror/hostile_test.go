@@ -51,14 +51,14 @@ func TestAHostThatListsForeverHoldsUpNoRoundAndCausesFewLookUps(t *testing.T) {
 	r.awaitIdle()
 	victims[0].Delete()
 	r.must(r.m.Reconcile())
-	r.awaitStatus(victims[0], "deleted")
+	r.awaitStatus(victims[0], "missing")
 	if got := r.net.Requests(simnet.ResolveDID, victims[1].DID()); got > 10 {
 		t.Errorf("a stranger's listing caused %d look-ups of one DID", got)
 	}
 }
 
 func TestAnAccountWhoseDIDIsGoneCanStillBeWithdrawn(t *testing.T) {
-	for status, failure := range map[string]error{"deleted": mirror.ErrUnknownDID, "inactive": context.DeadlineExceeded} {
+	for status, failure := range map[string]error{"missing": mirror.ErrUnknownDID, "inactive": context.DeadlineExceeded} {
 		t.Run(status, func(t *testing.T) {
 			r := newRig(t, simnet.Config{})
 			a := r.account(5)

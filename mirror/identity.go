@@ -40,6 +40,13 @@ func (j *job) resolve(ctx context.Context) error {
 		if h.Host != "" && h.Host != id.Host {
 			j.need |= needLook // only the new host's word counts from now on
 		}
+		if h.Host == "" && h.HostStatus == store.StatusDeleted {
+			// The tombstone was undone, so only the host's answer is lacking.
+			j.need |= needLook
+			if err := w.setStatus(h, &h.HostStatus, wordOf(false, "")); err != nil {
+				return err
+			}
+		}
 		w.setIdentity(h, id)
 		h.KeyStale = j.run.keyStale
 		if p := w.parked[j.did]; p != nil {
@@ -87,11 +94,19 @@ const orphanAttempts = 3
 // resolves, which is how a did:web ends. Its errors are the store's.
 func (j *job) askLastHost(ctx context.Context, cause error) error {
 	gone, h := errors.Is(cause, ErrUnknownDID), &j.head
-	if h.Slot == 0 || h.Host == "" || h.HostStatus != "" || !isFault(cause) || !gone && h.Job.Attempts < orphanAttempts {
+	if gone && j.need&needErase != 0 {
+		if err := j.askRelay(ctx); errors.As(err, new(storeError)) {
+			return err
+		}
+	}
+	if h.Slot == 0 || h.Host == "" || !isFault(cause) || !gone && h.Job.Attempts < orphanAttempts {
 		return nil
 	}
 	inactive := new(InactiveError)
-	if _, err := j.askLatest(ctx); !errors.As(err, &inactive) {
+	if _, err := j.askHost(ctx); !errors.As(err, &inactive) {
+		return nil
+	}
+	if j.heardGone = j.heardGone || gone; h.HostStatus != "" {
 		return nil
 	}
 	word := wordOf(false, inactive.Status)

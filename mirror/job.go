@@ -48,6 +48,7 @@ func (m *Mirror) runJob(ctx context.Context, did string, q store.Queue) (notBefo
 		return notBefore, err
 	}
 	result := j.work(ctx)
+	j.heardGone = j.heardGone || result == nil
 	if err := j.eraseIfGone(); err != nil {
 		return notBefore, err
 	}

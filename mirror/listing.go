@@ -27,7 +27,7 @@ const (
 	listingTicks        = 6 * 3600
 	hurriedListingTicks = 600
 	parallelListings    = 32
-	maxListingRetries   = 8
+	maxListingRetries   = 5
 	// Most listed hosts are gone for good, so one that has given nothing gets fewer tries.
 	maxFirstPageRetries = 3
 )
@@ -65,19 +65,21 @@ func (w *walk) advance(rows int, first, next string, maxRows int64) {
 	}
 }
 
-// list walks the relay's listing and those of its hosts, and reports whether the relay's was complete.
-func (r *reconciler) list(ctx context.Context, current round) (complete bool, err error) {
+// list walks the relay's listing and those of its hosts, and reports whether the
+// relay's was complete, and whether it answered at all.
+func (r *reconciler) list(ctx context.Context, current round) (complete, answered bool, err error) {
 	g, ctx := errgroup.WithContext(ctx)
 	// A turn is one page, so a slow host holds up no more than its own listing.
 	turns := make(chan struct{}, parallelListings)
 	r.mu.Lock()
 	r.hosts, r.hostsDone, r.listed = 1, 0, 0
 	r.mu.Unlock()
+	var relay walk
 	g.Go(func() (err error) {
-		complete, err = r.listRepos(ctx, current, r.cfg.Relay, turns)
+		relay, err = r.listRepos(ctx, current, r.cfg.Relay, turns)
 		return err
 	})
-	hosts := r.listHosts(ctx, current)
+	hosts, failure := r.listHosts(ctx)
 	r.mu.Lock()
 	r.hosts += len(hosts)
 	r.mu.Unlock()
@@ -92,14 +94,14 @@ func (r *reconciler) list(ctx context.Context, current round) (complete bool, er
 		})
 	}
 	err = g.Wait()
-	return complete, err
+	return relay.Complete, len(hosts) > 0 || relay.Pages > 0 && (failure == nil || errors.Is(failure, ErrUnsupported)), err
 }
 
-func (r *reconciler) listHosts(ctx context.Context, current round) (hosts []string) {
+func (r *reconciler) listHosts(ctx context.Context) (hosts []string, err error) {
 	for w := new(walk); !w.Done; {
 		var page []string
 		var next string
-		err := r.retry(ctx, current, r.cfg.Relay, w, func() (err error) {
+		err = r.retry(ctx, r.cfg.Relay, w, func() (err error) {
 			page, next, err = r.cfg.Hosts.ListHosts(ctx, r.cfg.Relay, w.Cursor)
 			return err
 		})
@@ -110,13 +112,13 @@ func (r *reconciler) listHosts(ctx context.Context, current round) (hosts []stri
 		w.advance(len(page), append(page, "")[0], next, maxHosts)
 	}
 	slices.Sort(hosts)
-	return slices.DeleteFunc(slices.Compact(hosts), func(host string) bool { return host == r.cfg.Relay })
+	return slices.DeleteFunc(slices.Compact(hosts), func(host string) bool { return host == r.cfg.Relay }), err
 }
 
 // listRepos walks one listing from where it stopped. A host's failure only ends it.
-func (r *reconciler) listRepos(ctx context.Context, current round, host string, turns chan struct{}) (complete bool, err error) {
+func (r *reconciler) listRepos(ctx context.Context, current round, host string, turns chan struct{}) (w walk, err error) {
 	note := store.Note[walk]("listing " + host)
-	w, err := note.Load(r.store)
+	w, err = note.Load(r.store)
 	if w.Round != current.Number {
 		w = walk{Round: current.Number}
 	}
@@ -129,7 +131,7 @@ func (r *reconciler) listRepos(ctx context.Context, current round, host string, 
 		var rows []Listing
 		var next string
 		var asked time.Time
-		failure := r.retry(ctx, current, host, &w, func() (err error) {
+		failure := r.retry(ctx, host, &w, func() (err error) {
 			turns <- struct{}{}
 			defer func() { <-turns }()
 			asked = time.Now()
@@ -141,8 +143,8 @@ func (r *reconciler) listRepos(ctx context.Context, current round, host string, 
 		}
 		start := time.Now()
 		for _, row := range rows {
-			if err := r.compareRow(current, host, row, asked); err != nil {
-				return false, err
+			if err := r.compareRow(current, host, w.Cursor, row, asked); err != nil {
+				return w, err
 			}
 		}
 		r.progress(0, int64(len(rows)))
@@ -155,7 +157,7 @@ func (r *reconciler) listRepos(ctx context.Context, current round, host string, 
 	if err == nil {
 		err = ctx.Err()
 	}
-	return w.Complete, err
+	return w, err
 }
 
 // listingTime keeps one host from holding up the round.
@@ -174,7 +176,7 @@ func (r *reconciler) progress(hosts int, rows int64) {
 }
 
 // retry asks for one page until it comes, or the host has had its tries.
-func (r *reconciler) retry(ctx context.Context, current round, host string, w *walk, ask func() error) error {
+func (r *reconciler) retry(ctx context.Context, host string, w *walk, ask func() error) error {
 	tries := maxListingRetries
 	if w.Pages == 0 && host != r.cfg.Relay {
 		tries = maxFirstPageRetries
@@ -192,9 +194,7 @@ func (r *reconciler) retry(ctx context.Context, current round, host string, w *w
 			wait = max(wait, min(time.Until(busy.Until), r.ticks(300)))
 		}
 		overdue := r.cfg.AuditInterval > 0 && time.Since(start)+wait > r.cfg.AuditInterval/2
-		// Without the relay's answer, the first round would find nothing for a whole interval.
-		essential := current.Number == 1 && host == r.cfg.Relay
-		if overdue || n >= tries && !essential {
+		if overdue || n >= tries {
 			r.log.Warn("gave up on a listing until the next reconciliation", zap.String("host", host), zap.Error(err))
 			return err
 		}
@@ -203,7 +203,7 @@ func (r *reconciler) retry(ctx context.Context, current round, host string, w *w
 }
 
 // compareRow holds one row of a listing against the head. A row is only ever a reason to ask.
-func (r *reconciler) compareRow(current round, host string, row Listing, asked time.Time) error {
+func (r *reconciler) compareRow(current round, host, cursor string, row Listing, asked time.Time) error {
 	if !r.cfg.Owns(row.DID) {
 		return nil
 	}
@@ -219,6 +219,10 @@ func (r *reconciler) compareRow(current round, host string, row Listing, asked t
 		if own {
 			h.HostRound = current.Number
 			w.batch.Save(h)
+		}
+		// Until the DID is resolved, any host's row may be the one that counts.
+		if own || h.Host == "" && (!relay || h.Row.Host == 0) {
+			w.noteRow(h, r.hostLane(host), cursor, row)
 		}
 		if h.Slot == 0 && h.Status() == "" {
 			if h.Job.Need == 0 {
@@ -239,6 +243,22 @@ func (r *reconciler) compareRow(current round, host string, row Listing, asked t
 	})
 }
 
+// noteRow stores what a later job may need of a host's row.
+func (w *worker) noteRow(h *store.Head, lane uint32, cursor string, row Listing) {
+	const maxStoredCursor = 256
+	h.Row = store.Row{Host: lane, Inactive: !row.Active}
+	if !row.Active && len(cursor) <= maxStoredCursor {
+		h.Row.Cursor = cursor
+	}
+	if h.Slot != 0 && row.Rev > h.Rev {
+		h.Row.Rev = row.Rev
+	}
+	if row.Active && h.Slot != 0 && row.Rev == h.Rev && !row.Head.IsZero() && row.Head != h.CommitCID() {
+		h.Job.Commit = row.Head // a fork, which a rev alone would not show
+	}
+	w.batch.Save(h)
+}
+
 // disagreement returns what to ask, given a row from the account's own host, the relay or another host.
 func disagreement(h *store.Head, row Listing, own, relay bool) needs {
 	otherCommit := row.Rev != h.Rev
@@ -254,7 +274,7 @@ func disagreement(h *store.Head, row Listing, own, relay bool) needs {
 		return needRelay
 	case !row.Active:
 		return 0
-	case own && (h.Unconfirmed || otherCommit && !withheld(h)):
+	case own && (h.Unconfirmed || h.WasGone || otherCommit && !withheld(h)):
 		return needLook
 	case own:
 		return 0

@@ -5,15 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/store"
 )
-
-// A latest is a host's unsigned word on its newest commit.
-type latest struct {
-	cid mst.CID
-	rev string
-}
 
 // visitHost brings the repo's status and copy into line with its host.
 func (j *job) visitHost(ctx context.Context) error {
@@ -58,19 +51,20 @@ func (j *job) look(ctx context.Context) error {
 		}
 	}
 	before := j.head
-	theirs, err := j.askLatest(ctx)
+	said, err := j.askHost(ctx)
 	if err != nil {
 		if downloadsUnanswered(&before, j.need, err) {
 			_, err = j.fetch(ctx, nil)
 		}
 		return err
 	}
+	theirs := said.newest(&before, j.need)
 	next, err := j.hear(ctx, &before, theirs)
 	if err == nil && next == stepAwait {
 		err = j.awaitStream(theirs)
 	}
 	if err == nil && (next == stepAwait || next == stepDownload) {
-		_, err = j.fetch(ctx, &theirs)
+		_, err = j.fetch(ctx, &said)
 	}
 	return err
 }
@@ -92,7 +86,7 @@ func (j *job) hear(ctx context.Context, before *store.Head, theirs latest) (next
 		if next = judgeLatest(before, h, theirs, j.need); next != stepAgree || j.run.again&needRepair != 0 {
 			return nil
 		}
-		h.Invalid = ""
+		h.Invalid, h.Row.Inactive = "", false
 		w.confirmCopy(h)
 		return w.repaired(h, changes{})
 	})
@@ -118,7 +112,7 @@ func judgeLatest(before, after *store.Head, theirs latest, need needs) step {
 		return stepWithheld
 	case lacksCopy(after) || after.WasGone || need&(needRepair|needDownload) != 0:
 		return stepDownload
-	case theirs.rev <= before.Rev || theirs.cid == after.Job.Commit:
+	case theirs.rev <= before.Rev || announced(after, theirs):
 		return stepDownload // no event will bring an older commit, or one that a #sync has announced
 	}
 	return stepAwait
@@ -127,7 +121,8 @@ func judgeLatest(before, after *store.Head, theirs latest, need needs) step {
 // downloadsUnanswered reports whether to download although the host has not named
 // its commit. A host may export repos and answer nothing else.
 func downloadsUnanswered(h *store.Head, need needs, failure error) bool {
-	return need&(needRepair|needDownload) != 0 && isFault(failure) && !withheld(h)
+	wanted := need&(needRepair|needDownload) != 0 || h.Row.Rev > h.Rev || errors.Is(failure, ErrUnsupported)
+	return wanted && isFault(failure) && !withheld(h)
 }
 
 func lacksCopy(h *store.Head) bool { return h.Slot == 0 || h.Corrupt }
@@ -137,21 +132,12 @@ func isFault(err error) bool {
 	return !errors.As(err, new(*InactiveError)) && !errors.As(err, new(*BusyError))
 }
 
-func (j *job) askLatest(ctx context.Context) (theirs latest, err error) {
-	j.counts.looks.Add(1)
-	theirs.cid, theirs.rev, err = j.cfg.Hosts.LatestCommit(ctx, j.head.Host, j.did)
-	if err != nil && isFault(err) {
-		// A status that has no error name shows only here.
-		if said, statusErr := j.cfg.Hosts.RepoStatus(ctx, j.head.Host, j.did); statusErr == nil && !said.Active {
-			err = &InactiveError{said.Status}
-		}
-	}
-	return theirs, err
-}
-
 // agrees reports whether a sound copy is as good as the host's.
 func agrees(before, after *store.Head, theirs latest, lenient bool) bool {
 	switch {
+	case theirs.cid.IsZero() && (theirs.rev == before.Rev || theirs.rev == after.Rev):
+		// A rev alone cannot deny a fork that was announced.
+		return after.Job.Commit.IsZero() || after.Job.Commit == after.CommitCID()
 	case theirs.cid == before.CommitCID() || theirs.cid == after.CommitCID():
 		return true
 	case before.Rev < theirs.rev && theirs.rev < after.Rev:
@@ -159,7 +145,11 @@ func agrees(before, after *store.Head, theirs latest, lenient bool) bool {
 	}
 	// A busy repo is always a little ahead. It is enough that what it was ahead by has come.
 	waited := after.Job
-	return lenient && !waited.Behind.IsZero() && after.Rev >= waited.Rev && theirs.rev > after.Rev && theirs.cid != waited.Commit
+	return lenient && !waited.Behind.IsZero() && after.Rev >= waited.Rev && theirs.rev > after.Rev && !announced(after, theirs)
+}
+
+func announced(h *store.Head, theirs latest) bool {
+	return !h.Job.Commit.IsZero() && (theirs.cid.IsZero() || theirs.cid == h.Job.Commit)
 }
 
 // awaitStream puts the job off while the host's newer commit may still be on its way.
@@ -240,6 +230,7 @@ func (j *job) askRelay(ctx context.Context) error {
 		w.batch.Save(h)
 		word, epoch := wordOf(said.Active, said.Status), w.stream.position().Epoch
 		if !h.OnRelay {
+			j.heardGone = j.heardGone || h.RelayStatus == store.StatusDeleted
 			if h.RelayStatus == "" || h.AccountEpoch == epoch {
 				return nil
 			}

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/starmirror/starmirror/internal/kept"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -24,6 +25,9 @@ type Mirror struct {
 	log   *zap.Logger
 	// accountLog takes each hiding and erasure.
 	accountLog *zap.Logger
+
+	// kept is nil without Config.KeptDir.
+	kept *kept.Folder
 
 	workers []*worker
 	seed    maphash.Seed
@@ -70,6 +74,9 @@ func New(s *store.Store, cfg Config) (*Mirror, error) {
 		queueRoom: semaphore.NewWeighted(maxQueuedBytes), forwards: make(chan forwardTask, maxWaitingForwards),
 		forwardRoom: make(chan struct{}, maxWaitingForwards), routineJobs: newSignal(), urgentJobs: newSignal(),
 		fillTurns: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)),
+	}
+	if cfg.KeptDir != "" {
+		m.kept = kept.Open(cfg.KeptDir, kept.Limits{})
 	}
 	// Among busy threads each worker gets one share of the cores, and two shares are too few.
 	for range min(max(runtime.GOMAXPROCS(0), 4), 32) {

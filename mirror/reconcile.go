@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -23,6 +24,8 @@ type round struct {
 	RelayListed bool   `json:"relayListed"`
 	SweptTo     string `json:"sweptTo"`
 	Done        bool   `json:"done"`
+	// Unlisted counts the rounds in a row, up to this one, in which the relay gave no listing at all.
+	Unlisted int `json:"unlisted,omitempty"`
 	// Owed says that another round must start as soon as this one is done.
 	Owed bool `json:"owed"`
 }
@@ -88,21 +91,31 @@ func (r *reconciler) run(ctx context.Context) error {
 	err := r.stream.awaitSubscription(ctx)
 	for err == nil {
 		last := r.current()
-		switch wait := time.Until(last.Started.Add(r.roundTime())); {
+		switch wait := time.Until(last.Started.Add(r.restTime(last))); {
 		case r.Restoring():
 			err = sleep(ctx, r.cfg.Tick/4, nil)
 		case last.Number > 0 && !last.Done:
 			err = r.finish(ctx, last)
-		case last.Number == 0 || last.Owed || r.cfg.AuditInterval > 0 && wait <= 0:
+		case last.Number == 0 || last.Owed || wait <= 0:
 			err = r.begin(ctx)
-		case r.cfg.AuditInterval > 0:
-			err = sleep(ctx, wait, r.wake)
 		default:
-			err = sleep(ctx, time.Hour, r.wake)
+			err = sleep(ctx, wait, r.wake)
 		}
 	}
 	return err
 }
+
+// restTime is from the start of a round to that of the next. A relay that listed nothing is asked again soon.
+func (r *reconciler) restTime(last round) time.Duration {
+	rest := cmp.Or(r.roundTime(), 100*365*24*time.Hour)
+	if last.Unlisted > 0 && last.Unlisted <= maxUnlistedRounds {
+		return min(rest, r.ticks(30)<<last.Unlisted)
+	}
+	return rest
+}
+
+// maxUnlistedRounds ends those early rounds after a day and a half.
+const maxUnlistedRounds = 11
 
 func (r *reconciler) begin(ctx context.Context) error {
 	// During a replay every active repo looks stale, so give it a moment to end.
@@ -112,18 +125,22 @@ func (r *reconciler) begin(ctx context.Context) error {
 		}
 	}
 	return r.change(func(last *round) {
-		*last = round{Number: last.Number + 1, Started: time.Now(), All: r.cfg.All, Hurried: last.Owed}
+		*last = round{Number: last.Number + 1, Started: time.Now(), All: r.cfg.All, Hurried: last.Owed, Unlisted: last.Unlisted}
 	})
 }
 
 func (r *reconciler) finish(ctx context.Context, current round) error {
 	if r.cfg.All && !current.Listed {
-		complete, err := r.list(ctx, current)
+		complete, answered, err := r.list(ctx, current)
 		if err != nil {
 			return err
 		}
 		current.RelayListed = complete
-		if err := r.change(func(round *round) { round.Listed, round.RelayListed = true, complete }); err != nil {
+		unlisted := current.Unlisted + 1
+		if answered {
+			unlisted = 0
+		}
+		if err := r.change(func(round *round) { round.Listed, round.RelayListed, round.Unlisted = true, complete, unlisted }); err != nil {
 			return err
 		}
 	}
@@ -188,7 +205,7 @@ func (r *reconciler) unanswered(h *store.Head, current round) (need needs) {
 	few := !r.cfg.All || all.Copies <= r.fewRepos
 	unlisted := h.HostRound != current.Number && h.Confirmed.Before(current.Started)
 	// After a rollback a host goes on listing the head from before it, so asking is surer.
-	if unlisted || few && current.Number > 1 || r.restore.Load().doubts(h) {
+	if unlisted || h.Failed() || few && current.Number > 1 || r.restore.Load().doubts(h) {
 		need |= needLook
 	}
 	switch {

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/commit"
-	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
@@ -19,7 +18,7 @@ const refusalTicks = 7 * 24 * 3600
 type offer struct {
 	host   string
 	key    commit.Key
-	commit mst.CID
+	claims claims
 }
 
 // A refusal is an offer that is not worth downloading again for now. Refusals
@@ -36,13 +35,20 @@ func lasting(cause error, attempts int) bool {
 }
 
 // downloadOwn downloads the repo from its own host, unless that offers what was refused before.
-func (j *job) downloadOwn(ctx context.Context, theirs *latest) error {
+func (j *job) downloadOwn(ctx context.Context, theirs *claims) error {
 	offered := offer{host: j.head.Host, key: j.head.Key}
 	if theirs != nil {
-		offered.commit = theirs.cid
+		offered.claims = *theirs
 	} else if j.head.Invalid != "" {
-		if said, err := j.askLatest(ctx); err == nil { // otherwise the download finds out what is wrong
-			offered.commit = said.cid
+		said, err := j.askHost(ctx)
+		if final(err) {
+			return err
+		} else if err == nil { // otherwise the download finds out what is wrong
+			offered.claims = said
+		}
+	} else if j.head.Slot == 0 {
+		if err := j.checkActive(ctx); err != nil {
+			return err
 		}
 	}
 	w := j.workerOf(j.did)
@@ -60,7 +66,7 @@ func (j *job) downloadOwn(ctx context.Context, theirs *latest) error {
 	}
 	return errors.Join(err, j.change(func(w *worker, h *store.Head) error {
 		resyncOwed := j.run.again&needDownload != 0
-		if !offered.commit.IsZero() && !resyncOwed && lasting(invalid, h.Job.Attempts) {
+		if offered.claims != (claims{}) && !resyncOwed && lasting(invalid, h.Job.Attempts) {
 			w.refusals.Add(j.did, refusal{offered, time.Now().Add(j.ticks(refusalTicks))})
 		}
 		h.Invalid = shorten(invalid.Error())

@@ -82,6 +82,8 @@ func (w *worker) enqueue(h *store.Head, need needs, isUrgent bool) {
 	if need&prompted != 0 {
 		due = w.nextTurn(h, now)
 	}
+	need |= needs(j.GivenUp)
+	j.GivenUp = 0
 	resolve := need&needIdentity != 0 || h.Host == ""
 	switch {
 	case j.Need == 0 && resolve:

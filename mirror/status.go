@@ -34,6 +34,13 @@ func (w *worker) account(h *store.Head, ev *consumer.Event) error {
 	if word == "" && (h.Status() != "" || h.Slot == 0 || w.running[h.DID] != nil) {
 		w.request(h, promptedLook, h.Known && h.Status() != "")
 	}
+	notice := ""
+	if ev.Active && (ev.Status == "throttled" || ev.Status == "desynchronized") {
+		notice = ev.Status
+	} else if h.RelayNotice != "" {
+		w.request(h, promptedLook|needRepair|catchUp, urgent) // the relay passed on no commits meanwhile
+	}
+	h.RelayNotice = notice
 	return w.setStatus(h, &h.RelayStatus, word)
 }
 

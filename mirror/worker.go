@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/starmirror/starmirror/consumer"
+	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -35,6 +36,9 @@ type item struct {
 	freshKey bool
 	// forward is the result of a forward verification that the event was parked for.
 	forward *forwardResult
+	// keptRoot is that of the state which was kept because of this event, unless keepFailed.
+	keptRoot   mst.CID
+	keepFailed bool
 }
 
 func (it *item) cost() int64 {

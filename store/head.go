@@ -35,6 +35,8 @@ type Head struct {
 	RelayStatus    string
 	HostStatus     string
 	OperatorStatus string
+	// RelayNotice is the status that the relay gave an account which stays active, such as "throttled".
+	RelayNotice string
 	// The last #account event that was applied.
 	AccountEpoch uint64
 	AccountSeq   int64
@@ -86,11 +88,10 @@ type Head struct {
 
 // A Row is what a host's listing said of an account.
 type Row struct {
-	Host   uint32 // the host's lane, or 0 for no row
-	Rev    string
-	Status string // "" for active
-	// Repeated says that the listing kept to Status after the host's other methods had denied it.
-	Repeated bool
+	Host     uint32 // the host's lane, or 0 for no row
+	Rev      string // if it was newer than the copy's
+	Inactive bool
+	Cursor   string // of the page, if the row was inactive
 }
 
 // A Job is network work that is owed for one repo.

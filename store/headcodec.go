@@ -15,7 +15,7 @@ import (
 // at the end: a value that stops early leaves the rest zero.
 func (h *Head) fields(c *codec) {
 	c.flags(&h.KeyStale, &h.Unconfirmed, &h.Configured, &h.Added, &h.Corrupt, &h.Parked, &h.Job.Queue.Urgent, &h.OnRelay,
-		&h.WasGone, &h.Row.Repeated)
+		&h.WasGone, &h.Row.Inactive)
 	number(c, &h.Slot)
 	c.bytes(&h.Commit)
 	c.string(&h.Rev)
@@ -65,7 +65,8 @@ func (h *Head) fields(c *codec) {
 	number(c, &h.Disproved)
 	number(c, &h.Row.Host)
 	c.string(&h.Row.Rev)
-	c.string(&h.Row.Status)
+	c.string(&h.Row.Cursor)
+	c.string(&h.RelayNotice)
 }
 
 func appendHead(dst []byte, h *Head) []byte {

@@ -15,7 +15,13 @@ import (
 )
 
 // Patience is how long a test waits for something that should happen at once.
-const Patience = 90 * time.Second
+// TEST_PATIENCE=10s shortens it, so that a test which is expected to fail does so soon.
+var Patience = func() time.Duration {
+	if d, err := time.ParseDuration(os.Getenv("TEST_PATIENCE")); err == nil {
+		return d
+	}
+	return 90 * time.Second
+}()
 
 // Eventually waits until check returns nil, and fails the test with its last error otherwise.
 func Eventually(tb testing.TB, check func() error) {
