@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/kept"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -23,6 +24,8 @@ type Account struct {
 	Behind bool `json:"behind,omitempty"`
 	// Unconfirmed keeps the repo from being served until the relay and its host have been asked.
 	Unconfirmed bool `json:"unconfirmed,omitempty"`
+	// GoneSince is when the account was first seen to be deleted or missing.
+	GoneSince time.Time `json:"goneSince,omitzero"`
 }
 
 // Inherit takes over an account from the node that had it. During a restore, call
@@ -58,6 +61,10 @@ func (m *Mirror) Inherit(a Account) error {
 				a.Unconfirmed = true // we have heard otherwise, and can't tell who is newer
 			}
 		}
+		if h.Gone() && !a.GoneSince.IsZero() && a.GoneSince.Before(h.GoneSince) {
+			h.GoneSince, w.wakeGone = a.GoneSince, w.wakeGone || h.Slot != 0
+			w.batch.Save(h)
+		}
 		switch {
 		case a.Unconfirmed && w.wants(h):
 			h.Unconfirmed = true
@@ -78,7 +85,17 @@ var ErrBadPack = errors.New("bad pack")
 // false, without reading, if the repo has a copy or is not wanted. The repo is
 // not served until its status is known. It waits while the disk is low.
 func (m *Mirror) Restore(ctx context.Context, did string, key commit.Key, pack io.Reader) (stored bool, err error) {
-	needed := func(h *store.Head) bool { return h.Slot == 0 && m.wants(h) && !erased(h) }
+	return m.restorePack(ctx, did, key, pack, false)
+}
+
+// RestoreHidden is Restore for a copy that its last owner did not serve. It may be called at any time.
+func (m *Mirror) RestoreHidden(ctx context.Context, did string, key commit.Key, pack io.Reader) (stored bool, err error) {
+	return m.restorePack(ctx, did, key, pack, true)
+}
+
+// restorePack loads a deleted or missing account too. If its time is up, it is asked about once more, like any other.
+func (m *Mirror) restorePack(ctx context.Context, did string, key commit.Key, pack io.Reader, hidden bool) (stored bool, err error) {
+	needed := func(h *store.Head) bool { return h.Slot == 0 && m.wants(h) }
 	if h, err := m.store.Head(did); err != nil || !needed(&h) {
 		return false, err
 	}
@@ -87,7 +104,7 @@ func (m *Mirror) Restore(ctx context.Context, did string, key commit.Key, pack i
 			return false, err
 		}
 	}
-	if err := m.changeRestore(func(r *restoreState) { r.Loaded = true }); err != nil {
+	if err := m.changeRestore(func(r *restoreState) { r.Loaded = r.Loaded || r.Loading || !hidden }); err != nil {
 		return false, err
 	}
 	c, err := m.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) {
@@ -115,7 +132,14 @@ func (m *Mirror) Restore(ctx context.Context, did string, key commit.Key, pack i
 			h.Job = store.Job{}
 		}
 		err := w.install(h, c)
-		if h.Status() == "" {
+		if h.Gone() {
+			h.WasGone, w.wakeGone = true, true
+		}
+		if hidden && !withheld(h) {
+			h.Unconfirmed = true
+			w.request(h, needIdentity|needLook|needRelay|catchUp, routine)
+		}
+		if h.Status() == "" && !hidden {
 			h.Unarchived, h.ArchiveDue = time.Time{}, time.Time{}
 		} else {
 			w.markNow(h)
@@ -125,13 +149,34 @@ func (m *Mirror) Restore(ctx context.Context, did string, key commit.Key, pack i
 	return stored, errors.Join(err, c.close())
 }
 
-// Forget drops all that the mirror keeps about a repo of another shard, and leaves its pack alone.
+// Kept returns the folder of kept copies, for a handover. It is nil without Config.KeptDir.
+func (m *Mirror) Kept() *kept.Folder { return m.kept }
+
+// InheritKept takes over a kept copy from the node that had it, given its file's name.
+// That of an account which has been erased is dropped.
+func (m *Mirror) InheritKept(ctx context.Context, did, name string, pack io.Reader) error {
+	if m.kept == nil {
+		return nil
+	}
+	err := m.kept.Adopt(ctx, did, name, pack)
+	m.goneChanged.send()
+	h, failure := m.store.Head(did)
+	held := h
+	held.Slot = 1 // only a copy can be overdue
+	if h.OperatorStatus == store.StatusRemoved || h.Slot == 0 && m.overdue(&held) {
+		_, err = m.kept.Erase(did)
+	}
+	return errors.Join(err, failure)
+}
+
+// Forget drops all that the mirror keeps about a repo of another shard, and leaves its pack and its kept copies alone.
 func (m *Mirror) Forget(did string) error {
 	if m.cfg.Owns(did) {
 		return errors.New(did + " belongs to this shard")
 	}
 	return m.update(did, func(w *worker, h *store.Head) error {
 		m.followed.Delete(did)
+		w.wakeGone = w.wakeGone || h.Status() != "" // it may live on as a kept copy
 		return w.batch.Forget(h)
 	})
 }

@@ -64,6 +64,8 @@ type Archiver struct {
 	samples []sample
 	// steady says that the bucket has all that a checkpoint of the share would claim.
 	steady bool
+	// collectDue says that the bucket may have hidden or kept copies for this node.
+	collectDue bool
 	// checkpointTook is how long the last checkpoint took.
 	checkpointTook time.Duration
 }
@@ -124,6 +126,14 @@ func (a *Archiver) leave(ctx context.Context) error {
 		defer cancel()
 		if err := newQueue(a).run(flush, true); isFatal(err) {
 			return err
+		}
+	}
+	// Any shard but the first may be one that a smaller cluster does without.
+	if a.share.Index > 0 {
+		leaving, cancel := context.WithTimeout(ctx, 30*time.Second)
+		defer cancel()
+		if err := a.leaveCopies(leaving); err != nil {
+			a.log.Warn("cannot put every hidden and kept copy in the bucket; if this shard is going away, keep its data folder", zap.Error(err))
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, min(3*time.Second+2*a.checkpointTook, 20*time.Second))

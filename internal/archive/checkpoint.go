@@ -69,7 +69,7 @@ func (a *Archiver) keepCheckpoints(ctx context.Context) error {
 				a.report(opCheckpoint, nil)
 				// The lists of a whole network take minutes, so leave the disk to others most of the time.
 				due, earliest, failures = now.Add(a.interval), time.Now().Add(max(a.tick, 4*a.checkpointTook)), 0
-				sampled = now
+				sampled, a.collectDue = now, true
 			default:
 				due = now
 			}
@@ -79,6 +79,12 @@ func (a *Archiver) keepCheckpoints(ctx context.Context) error {
 		}
 		if !isFatal(err) && now.Sub(watched) >= min(a.interval, a.ticks(30)) {
 			watched, err = now, a.followOldOwners(ctx)
+		}
+		if err == nil && a.collectDue {
+			a.collectDue, err = false, a.collect(ctx)
+			if !isFatal(err) && ctx.Err() == nil {
+				a.report(opHandOver, err)
+			}
 		}
 		if isFatal(err) {
 			return err
@@ -151,7 +157,7 @@ func (a *Archiver) writeCheckpoint(ctx context.Context, h header, samples []samp
 func entryOf(h *store.Head, sampled time.Time) entry {
 	e := entry{Account: mirror.Account{
 		DID: h.DID, RelayStatus: h.RelayStatus, HostStatus: h.HostStatus, OperatorStatus: h.OperatorStatus,
-		Added: h.Added, Unconfirmed: h.Unconfirmed,
+		Added: h.Added, Unconfirmed: h.Unconfirmed, GoneSince: h.GoneSince,
 	}}
 	e.Behind = h.Job.Need != 0 || h.Parked || h.Corrupt || len(h.Open) > 0 || h.Slot == 0 && h.Status() == ""
 	if !h.Unarchived.IsZero() && h.Slot != 0 && h.Status() == "" {

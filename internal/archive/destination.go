@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"io/fs"
 	"path/filepath"
 	"strings"
 	"time"
@@ -12,7 +11,6 @@ import (
 	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/shard"
-	"github.com/starmirror/starmirror/star"
 )
 
 // A Destination keeps packs and checkpoints. It is safe for concurrent use.
@@ -38,6 +36,9 @@ type Destination interface {
 	Checkpoint(ctx context.Context, s shard.Share) (io.ReadCloser, error)
 	// Checkpoints returns the shares that have one.
 	Checkpoints(ctx context.Context) ([]shard.Share, error)
+
+	// raw reaches the files that are neither packs nor checkpoints.
+	raw() files
 }
 
 // PutOptions go with a pack. The zero value replaces whatever is there.
@@ -127,19 +128,14 @@ func (l layout) List(ctx context.Context, visit func(string, time.Time) error) e
 
 // ownerOf reads the DID from a pack. It returns "" if the pack is damaged, misplaced or gone.
 func (l layout) ownerOf(ctx context.Context, name string) (string, error) {
-	o, err := l.open(ctx, name)
-	if errors.Is(err, fs.ErrNotExist) {
-		return "", nil
-	} else if err != nil {
+	did, err := didIn(ctx, l.files, name)
+	if FileName(did) != name {
 		return "", err
 	}
-	defer o.Close()
-	pack, err := readPack(o, func(*star.Pack) error { return nil })
-	if pack == nil || FileName(pack.Header().Commit.DID) != name {
-		return "", err
-	}
-	return pack.Header().Commit.DID, nil
+	return did, nil
 }
+
+func (l layout) raw() files { return l.files }
 
 func (l layout) PutCheckpoint(ctx context.Context, s shard.Share, write func(io.Writer) error) error {
 	return l.put(ctx, checkpointName(s), PutOptions{}, write)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -30,7 +31,7 @@ func (a *Archiver) eachLost(ctx context.Context, set store.Set, work func(ctx co
 	return err
 }
 
-// handOver gives the bucket the last packs and lists of the DIDs that the node has lost.
+// handOver gives the bucket the last packs, hidden and kept copies, and lists of the DIDs that the node has lost.
 func (a *Archiver) handOver(ctx context.Context) error {
 	l := a.state.Loss
 	if l == nil || l.HandedOver || !a.shared {
@@ -61,6 +62,11 @@ func (a *Archiver) handOver(ctx context.Context) error {
 		return err
 	}
 
+	err = a.handOverHidden(ctx)
+	if err != nil {
+		return err
+	}
+
 	wanted := l.Share.Valid()
 	for i := range all {
 		wanted = wanted && (all[i].Share != l.Share || !superseded(&all[i]))
@@ -78,6 +84,22 @@ func (a *Archiver) handOver(ctx context.Context) error {
 	return a.saveState()
 }
 
+// handOverHidden gives the bucket the copies that have no pack. One that it refuses becomes a kept copy here.
+func (a *Archiver) handOverHidden(ctx context.Context) error {
+	err := a.handOverKept(ctx)
+	if err != nil {
+		return err
+	}
+	return a.eachLost(ctx, store.All, func(ctx context.Context, did string) error {
+		failure, err := a.insist(ctx, opHandOver, func() error { return a.putHidden(ctx, did) })
+		if failure != nil && err == nil {
+			a.log.Warn("cannot hand over a hidden copy", zap.String("did", did), zap.Error(failure))
+			_, err = a.keepHidden(ctx, did)
+		}
+		return err
+	})
+}
+
 // putLast writes a lost repo's pack, unless the bucket has a newer one.
 func (a *Archiver) putLast(ctx context.Context, did string) error {
 	opened := time.Now()
@@ -87,7 +109,7 @@ func (a *Archiver) putLast(ctx context.Context, did string) error {
 	}
 	defer view.Close()
 	h := &view.Head
-	if h.Slot == 0 || h.Status() != "" || h.Corrupt || h.Unconfirmed || !a.settings.All && !h.Followed() {
+	if h.Slot == 0 || h.Status() != "" || h.Corrupt || h.Unconfirmed || h.WasGone || !a.settings.All && !h.Followed() {
 		return nil
 	}
 
@@ -120,14 +142,26 @@ func (a *Archiver) dropLost(ctx context.Context) error {
 	if a.state.Loss == nil {
 		return nil
 	}
+	var held atomic.Int64
 	err := a.eachLost(ctx, store.All, func(ctx context.Context, did string) error {
 		if err := a.persist(ctx, opHandOver, func() error { return a.local.remove(ctx, FileName(did)) }); err != nil {
 			return err
+		}
+		if !a.shared {
+			safe, err := a.keepHidden(ctx, did)
+			if !safe || err != nil {
+				held.Add(1)
+				return err
+			}
 		}
 		return fatal(a.mirror.Forget(did))
 	})
 	if err != nil {
 		return err
+	}
+	if held.Load() > 0 {
+		a.log.Warn("hidden copies of other shards' repos stay in the store until the next start", zap.Int64("repos", held.Load()))
+		return nil
 	}
 	a.log.Info("dropped the repos of other shards")
 	a.state.Loss = nil

@@ -46,20 +46,20 @@ type loss struct {
 
 // A gain says that the share has DIDs to load from the bucket.
 type gain struct {
-	Kept kept `json:"kept"`
+	Kept retained `json:"kept"`
 	// Rewind is the cursor that every copy loaded so far has reached, or nil before the first checkpoint.
 	Rewind *store.Cursor `json:"rewind"`
 }
 
-// kept is the DIDs that the node had all along: those in each of the shares, or none if there is no share.
-type kept []shard.Share
+// retained is the DIDs that the node had all along: those in each of the shares, or none if there is no share.
+type retained []shard.Share
 
-func (k kept) has(did string) bool {
+func (k retained) has(did string) bool {
 	return len(k) > 0 && !slices.ContainsFunc(k, func(s shard.Share) bool { return !s.Owns(did) })
 }
 
-// missesAny reports whether a DID that is not kept can be in all of in and none of out.
-func (k kept) missesAny(in, out []shard.Share) bool {
+// missesAny reports whether a DID that is not retained can be in all of in and none of out.
+func (k retained) missesAny(in, out []shard.Share) bool {
 	if len(k) == 0 {
 		return shard.Any(in, out)
 	}

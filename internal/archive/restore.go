@@ -47,8 +47,10 @@ func (a *Archiver) restore(ctx context.Context) error {
 			}
 		}
 		// Loading can take hours, in which the old owner may have withdrawn an account.
-		if err := a.persist(ctx, opRestore, func() error { return a.followOldOwners(ctx) }); err != nil {
-			return err
+		for _, step := range []func(context.Context) error{a.followOldOwners, a.collect} {
+			if err := a.persist(ctx, opRestore, func() error { return step(ctx) }); err != nil {
+				return err
+			}
 		}
 	}
 	return r.finish(ctx)
@@ -58,7 +60,7 @@ func (r *restorer) gained(did string) bool { return r.share.Owns(did) && !r.gain
 
 // chooseSources drops each checkpoint whose gained DIDs are all covered by later
 // ones. Rewinding to it would be sound too, but it may be from an N of long ago.
-func chooseSources(all headers, share shard.Share, k kept) (sources headers) {
+func chooseSources(all headers, share shard.Share, k retained) (sources headers) {
 	var newer []shard.Share
 	for _, h := range all {
 		if k.missesAny([]shard.Share{share, h.Share}, newer) {
@@ -156,7 +158,9 @@ func (r *restorer) load(ctx context.Context, did string) (found bool, err error)
 	switch status := h.Status(); {
 	case err != nil:
 		return false, fatal(err)
-	case status == store.StatusDeleted || status == store.StatusRemoved || status != "" && h.Slot != 0:
+	case status == store.StatusRemoved || status != "" && h.Slot != 0:
+		return true, fatal(r.mirror.MarkUnarchived(did))
+	case h.Gone() && !r.settings.All && !h.Followed():
 		return true, fatal(r.mirror.MarkUnarchived(did))
 	case h.Slot != 0 || !r.settings.All && !h.Followed():
 		return true, nil

@@ -89,7 +89,7 @@ type node struct {
 func (w *world) node(interval time.Duration) *node {
 	n := &node{world: w, tick: tick, faults: new(faulty), settings: config.Config{
 		All: true, Data: w.TempDir(), ArchiveInterval: interval, ReplayWindow: 24 * time.Hour, DownloadWorkers: 16,
-		Shard: shard.Share{Count: 1},
+		Shard: shard.Share{Count: 1}, EraseDeletedAfter: time.Hour, EraseMissingAfter: 10 * time.Hour,
 	}}
 	w.Cleanup(n.stop)
 	return n
@@ -131,6 +131,7 @@ func (n *node) start() *node {
 	n.mirror, err = mirror.New(n.store, mirror.Config{
 		Relay: n.net.RelayURL(), Directory: client, Hosts: client, All: s.All, Repos: s.Repos, Owns: s.Shard.Owns,
 		Packs: archive.Packs(n.faults), ArchiveInterval: s.ArchiveInterval, ReplayWindow: s.ReplayWindow, Tick: n.tick, Logger: log,
+		EraseDeletedAfter: s.EraseDeletedAfter, EraseMissingAfter: s.EraseMissingAfter, KeptDir: filepath.Join(s.Data, "kept"),
 		Stream: consumer.Config{MinBackoff: n.tick / 4, MaxBackoff: 4 * n.tick},
 	})
 	must(n, err)

@@ -16,8 +16,8 @@ const clockSlack = 15 * time.Minute
 // A watch follows the checkpoints of a node that had some of our DIDs, and may
 // still be running with them. It ends with that node's final checkpoint.
 type watch struct {
-	Last header `json:"last"`
-	Kept kept   `json:"kept"`
+	Last header   `json:"last"`
+	Kept retained `json:"kept"`
 	// Operator has the operator's words in Last. Only changes are taken over, so that later commands here stand.
 	Operator map[string]string `json:"operator"`
 	// Settled is when the packs that the other node wrote were last checked.
@@ -50,6 +50,7 @@ func (a *Archiver) followOldOwners(ctx context.Context) error {
 			i++
 		}
 		if ended || changed {
+			a.collectDue = true
 			if err := a.saveState(); err != nil {
 				return err
 			}

@@ -20,6 +20,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/didname"
 	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/store"
 )
 
 // A Reason says why a copy was kept.
@@ -46,15 +47,31 @@ type Copy struct {
 	Path    string
 	// Named says that the operator had named the account.
 	Named bool
+	// Early is how much sooner than others of its Time the copy expires.
+	Early time.Duration
 
-	// early is how much sooner than others of its Time the copy expires.
-	early time.Duration
 	// commit and host are digests.
 	commit, host string
 }
 
 // since is the time from which the copy's life is counted.
-func (c Copy) since() time.Time { return c.Time.Add(-c.early) }
+func (c Copy) since() time.Time { return c.Time.Add(-c.Early) }
+
+// Expired reports whether the copy's time is up, if copies last for life.
+func (c Copy) Expired(life time.Duration) bool { return time.Since(c.since()) >= life }
+
+// Describe returns a head's state as a copy that is kept now.
+func Describe(h *store.Head, reason Reason) Copy {
+	return Copy{
+		DID: h.DID, Time: time.Now(), Rev: h.Rev, Records: h.Records, Reason: reason, Named: h.Followed(),
+		commit: digest(h.Commit), host: digest([]byte(h.Host)),
+	}
+}
+
+// Succeeded reports whether a head has this state, or a later one with at least half as many records.
+func (c Copy) Succeeded(h *store.Head) bool {
+	return h.Slot != 0 && !h.Corrupt && (digest(h.Commit) == c.commit || h.Rev > c.Rev && 2*h.Records >= c.Records)
+}
 
 func digest(data []byte) string {
 	sum := sha256.Sum256(data)
@@ -66,11 +83,11 @@ var nameForm = regexp.MustCompile(`^(\d{1,18})-(\d{1,16})-([2-7a-z]{13})-(\d{1,1
 // Name returns the name of the copy's file.
 func (c Copy) Name() string {
 	return fmt.Sprintf("%d-%d-%s-%d-%s-%s-%s-%t.star-lite.zst",
-		c.Time.UnixMicro(), c.early.Microseconds(), c.Rev, c.Records, c.Reason, c.commit, c.host, c.Named)
+		c.Time.UnixMicro(), c.Early.Microseconds(), c.Rev, c.Records, c.Reason, c.commit, c.host, c.Named)
 }
 
-// parseName undoes Name.
-func parseName(name string) (Copy, bool) {
+// ParseName undoes Name. A name has no DID, Path or Size.
+func ParseName(name string) (Copy, bool) {
 	m := nameForm.FindStringSubmatch(name)
 	if m == nil {
 		return Copy{}, false
@@ -80,7 +97,7 @@ func parseName(name string) (Copy, bool) {
 		return n
 	}
 	return Copy{
-		Time: time.UnixMicro(number(m[1])), early: time.Duration(number(m[2])) * time.Microsecond,
+		Time: time.UnixMicro(number(m[1])), Early: time.Duration(number(m[2])) * time.Microsecond,
 		Rev: m[3], Records: number(m[4]), Reason: Reason(m[5]), commit: m[6], host: m[7], Named: m[8] == "true",
 	}, true
 }
@@ -97,7 +114,7 @@ func readAccount(dir, account, did string) ([]Copy, error) {
 	}
 	var copies []Copy
 	for _, entry := range entries {
-		c, ok := parseName(entry.Name())
+		c, ok := ParseName(entry.Name())
 		info, err := entry.Info()
 		if !ok || err != nil || !info.Mode().IsRegular() {
 			continue

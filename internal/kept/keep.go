@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"github.com/starmirror/starmirror/internal/didname"
 	"github.com/starmirror/starmirror/internal/durable"
@@ -28,20 +27,15 @@ var (
 // Keep writes a view as a pack, which is on the disk when Keep returns nil. A commit is
 // kept once: a repeat starts its time again. A view without a copy has nothing to keep.
 func (f *Folder) Keep(ctx context.Context, view *store.View, reason Reason, opts star.Options) error {
-	return f.KeepShorter(ctx, view, reason, 0, opts)
+	return f.KeepAs(ctx, view, Describe(&view.Head, reason), opts)
 }
 
-// KeepShorter is Keep for a copy that expires sooner than others, by early.
-func (f *Folder) KeepShorter(ctx context.Context, view *store.View, reason Reason, early time.Duration, opts star.Options) error {
-	h := &view.Head
-	if h.Slot == 0 {
+// KeepAs is Keep for a copy that [Describe] gave for the view's head.
+func (f *Folder) KeepAs(ctx context.Context, view *store.View, c Copy, opts star.Options) error {
+	if view.Head.Slot == 0 {
 		return nil
 	}
-	c := Copy{
-		DID: h.DID, Time: time.Now(), Rev: h.Rev, Records: h.Records, Reason: reason, Named: h.Followed(),
-		early: max(early, 0), commit: digest(h.Commit), host: digest([]byte(h.Host)),
-	}
-	return f.add(ctx, h.DID, c.Name(), func(out *packFile) error {
+	return f.add(ctx, c.DID, c.Name(), func(out *packFile) error {
 		repo, err := view.Repo()
 		if err == nil {
 			repo.Outline = nil // so that every record is hashed
@@ -72,7 +66,7 @@ func intact(path, did string) bool {
 }
 
 func (f *Folder) add(ctx context.Context, did, name string, write func(*packFile) error) error {
-	c, ok := parseName(name)
+	c, ok := ParseName(name)
 	if !ok {
 		return fmt.Errorf("%w: %q is no name for one", ErrDamaged, name)
 	}
