@@ -58,12 +58,14 @@ func TestClusterSurvivesAWipeAnOutageAndResizing(t *testing.T) {
 	defer stopWrites()
 	c.awaitCurrent(live)
 	inWipe, inOutage, blocked := c.quietAccount(1, 3), c.quietAccount(0, 3), c.quietAccount(3, 4)
-	everyone := append(slices.Clone(live), inWipe, inOutage, blocked)
+	// These two go to the fourth shard and back, with a hidden copy and a kept one.
+	resting, emptied := c.quietAccount(3, 4), c.quietAccount(3, 4)
+	everyone := append(slices.Clone(live), inWipe, inOutage, blocked, resting, emptied)
 	c.awaitPacks(everyone)
 	c.awaitCheckpoints()
-	// A blocked repo has no pack, so its new owner has to download it to keep it up to date.
+	// A blocked repo has no pack, so its new owner may download it before the hidden copy arrives.
 	downloads := map[string]int{}
-	for _, a := range append(slices.Clone(live), inOutage) {
+	for _, a := range append(slices.Clone(live), inOutage, resting) {
 		downloads[a.DID()] = net.Requests(simnet.GetRepo, a.DID())
 	}
 
@@ -94,6 +96,11 @@ func TestClusterSurvivesAWipeAnOutageAndResizing(t *testing.T) {
 	if out, err := block.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
+	fullRev := emptied.State().Rev
+	emptied.Recreate(1).Emit()
+	resting.Deactivate().Emit()
+	c.awaitCurrent([]*simnet.Account{emptied})
+	c.awaitNoPack(resting)
 	for i, n := range c.nodes {
 		n.Stop(t)
 		c.nodes[i] = c.start(i, 4)
@@ -101,6 +108,8 @@ func TestClusterSurvivesAWipeAnOutageAndResizing(t *testing.T) {
 	c.nodes = append(c.nodes, c.start(3, 4))
 	c.awaitCurrent(live, inWipe, inOutage, blocked)
 	c.awaitCheckpoints()
+	c.awaitExport(resting)
+	c.awaitExport(emptied, "--at", fullRev)
 
 	t.Log("going back to three, all at once")
 	for _, n := range c.nodes {
@@ -112,8 +121,19 @@ func TestClusterSurvivesAWipeAnOutageAndResizing(t *testing.T) {
 	}
 	c.awaitCurrent(live, inWipe, inOutage, blocked)
 
+	c.awaitExport(resting)
+	c.awaitExport(emptied, "--at", fullRev)
+	testenv.Eventually(t, func() error {
+		left, err := filepath.Glob(filepath.Join(c.s3.Dir, "packs", "handover", "*", "*", "*"))
+		if len(left) > 0 {
+			return fmt.Errorf("the bucket still has %v", left)
+		}
+		return err
+	})
+	resting.Reactivate().Emit()
+
 	stopWrites()
-	c.awaitExact(live)
+	c.awaitExact(append(live, resting))
 	for _, a := range []*simnet.Account{inWipe, inOutage, blocked} {
 		c.awaitNoPack(a)
 	}
@@ -203,6 +223,19 @@ func (c *cluster) awaitExact(accounts []*simnet.Account) {
 			return errors.Join(err, a.Compare(strings.NewReader(served)), a.Compare(bytes.NewReader(archived)))
 		})
 	}
+}
+
+// awaitExport waits until the operator can get a copy from the account's owner.
+func (c *cluster) awaitExport(a *simnet.Account, flags ...string) {
+	c.Helper()
+	args := []string{"repo", "export", a.DID(), filepath.Join(c.TempDir(), "copy.car"), "--admin-listen", strings.TrimPrefix(c.owner(a).AdminURL, "http://")}
+	testenv.Eventually(c, func() error {
+		out, err := exec.Command(binary, append(args, flags...)...).CombinedOutput()
+		if err != nil {
+			return fmt.Errorf("%w: %s", err, out)
+		}
+		return nil
+	})
 }
 
 func (c *cluster) pack(a *simnet.Account) string {
