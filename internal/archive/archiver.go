@@ -128,14 +128,15 @@ func (a *Archiver) leave(ctx context.Context) error {
 			return err
 		}
 	}
+	err := a.lastCheckpoint(ctx)
 	// Any shard but the first may be one that a smaller cluster does without.
-	if a.share.Index > 0 {
-		leaving, cancel := context.WithTimeout(ctx, 30*time.Second)
-		defer cancel()
-		if err := a.leaveCopies(leaving); err != nil {
-			a.log.Warn("cannot put every hidden and kept copy in the bucket; if this shard is going away, keep its data folder", zap.Error(err))
-		}
+	if err != nil || a.share.Index == 0 || !a.leaveCopies(ctx) {
+		return err
 	}
+	return a.lastCheckpoint(ctx) // which has the new owners look for the copies
+}
+
+func (a *Archiver) lastCheckpoint(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, min(3*time.Second+2*a.checkpointTook, 20*time.Second))
 	defer cancel()
 	_, err := a.checkpoint(ctx)

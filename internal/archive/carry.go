@@ -45,15 +45,15 @@ func (a *Archiver) asKept(h *store.Head) kept.Copy {
 	return c
 }
 
-// putHidden puts a repo's copy in the bucket, if it is hidden.
-func (a *Archiver) putHidden(ctx context.Context, did string) error {
+// putHidden puts a repo's copy in the bucket as a hidden one, if its head passes a test.
+func (a *Archiver) putHidden(ctx context.Context, did string, wanted func(*store.Head) bool) error {
 	view, err := a.store.View(did)
 	if err != nil {
 		return fatal(err)
 	}
 	defer view.Close()
 	h := &view.Head
-	if !a.hidden(h) {
+	if !wanted(h) {
 		return nil
 	}
 	repo, err := view.Repo()
@@ -64,6 +64,21 @@ func (a *Archiver) putHidden(ctx context.Context, did string) error {
 	return a.dest.raw().put(ctx, handoverName(did, hiddenMark+a.asKept(h).Name()), PutOptions{Signer: h.Signer}, func(w io.Writer) error {
 		_, err := repo.WritePack(w, nil, a.options)
 		return err
+	})
+}
+
+// putUnwritten is putLast for a repo whose new owner is running. If there is no pack, the account has
+// been withdrawn or cannot be downloaded, and this may be the only copy.
+func (a *Archiver) putUnwritten(ctx context.Context, did string) error {
+	o, err := a.dest.Open(ctx, did)
+	if err == nil {
+		return o.Close()
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return a.putHidden(ctx, did, func(h *store.Head) bool {
+		return h.Slot != 0 && !a.hidden(h) && (a.settings.All || h.Followed())
 	})
 }
 
@@ -141,20 +156,28 @@ func (a *Archiver) keepHidden(ctx context.Context, did string) (bool, error) {
 }
 
 // leaveCopies puts all hidden and kept copies in the bucket, for a shard that may be stopping for good.
-// If it starts again, it collects them itself.
-func (a *Archiver) leaveCopies(ctx context.Context) error {
+// If it starts again, it collects them itself. It returns false if there are none, or if the bucket fails.
+func (a *Archiver) leaveCopies(ctx context.Context) (left bool) {
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
 	var g errgroup.Group
 	g.SetLimit(parallelSmall / 2)
 	err := a.each(ctx, store.Withdrawn, shard.Share{Count: 1}, func(h *store.Head) error {
 		if a.hidden(h) {
-			g.Go(func() error { return a.putHidden(ctx, h.DID) })
+			left = true
+			g.Go(func() error { return a.putHidden(ctx, h.DID, a.hidden) })
 		}
 		return nil
 	})
 	for _, did := range a.keptDIDs() {
+		left = true
 		g.Go(func() error { return a.putKept(ctx, did) })
 	}
-	return errors.Join(err, g.Wait())
+	err = errors.Join(err, g.Wait())
+	if err != nil {
+		a.log.Warn("cannot put every hidden and kept copy in the bucket; if this shard is going away, keep its data folder", zap.Error(err))
+	}
+	return left && err == nil
 }
 
 // collect takes over the hidden and kept copies that the bucket has for this share, and removes them from it.

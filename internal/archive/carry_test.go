@@ -1,6 +1,7 @@
 package archive_test
 
 import (
+	"context"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -150,6 +151,31 @@ func TestCopiesInTransitAreNoArchivesAndGoWithTheirAccount(t *testing.T) {
 	n.await("an empty folder", func() bool { return w.inTransit() == 0 })
 	if n.head(s.deactivated).Slot != 0 || len(n.keptCopies(s.deactivated))+len(n.keptCopies(s.rolledBack)) > 0 {
 		t.Error("a removed account came back")
+	}
+}
+
+func TestACopyThatNeverHadAPackReachesTheNewOwner(t *testing.T) {
+	w := newWorld(t)
+	accounts, moved := w.moving(2, 2)
+	lost, old := moved[0], w.bucketNode(10*tick, 0, 1)
+	old.faults.beforePut(func(_ context.Context, did string) error {
+		if did == lost.DID() {
+			return errDown
+		}
+		return nil
+	})
+	old.start().awaitExact(accounts...)
+	old.kill()
+	lost.Deactivate().Emit()
+	heir := w.bucketNode(10*tick, 1, 2).start()
+	heir.awaitExact(moved[1])
+	heir.awaitCheckpoint()
+
+	defer heir.neverServes(lost)()
+	old.resize(0, 2)
+	heir.await("the copy", func() bool { return heir.head(lost).Slot != 0 && w.inTransit() == 0 })
+	if exists(heir.path(lost)) {
+		t.Error("the account has a pack")
 	}
 }
 

@@ -49,10 +49,11 @@ func (a *Archiver) handOver(ctx context.Context) error {
 	superseded := func(h *header) bool { return h != nil && h.Node != a.state.Node && h.AsOf.After(l.AsOf) }
 
 	err = a.eachLost(ctx, store.Unarchived, func(ctx context.Context, did string) error {
+		put := a.putLast
 		if superseded(all.covering(did)) {
-			return nil // the new owner has the repo, and may have seen it withdrawn
+			put = a.putUnwritten // the new owner has the repo, and may have seen it withdrawn
 		}
-		failure, err := a.insist(ctx, opHandOver, func() error { return a.putLast(ctx, did) })
+		failure, err := a.insist(ctx, opHandOver, func() error { return put(ctx, did) })
 		if failure != nil && err == nil {
 			a.log.Warn("cannot write a last pack; the new owner will catch up without it", zap.String("did", did), zap.Error(failure))
 		}
@@ -91,7 +92,7 @@ func (a *Archiver) handOverHidden(ctx context.Context) error {
 		return err
 	}
 	return a.eachLost(ctx, store.All, func(ctx context.Context, did string) error {
-		failure, err := a.insist(ctx, opHandOver, func() error { return a.putHidden(ctx, did) })
+		failure, err := a.insist(ctx, opHandOver, func() error { return a.putHidden(ctx, did, a.hidden) })
 		if failure != nil && err == nil {
 			a.log.Warn("cannot hand over a hidden copy", zap.String("did", did), zap.Error(failure))
 			_, err = a.keepHidden(ctx, did)
