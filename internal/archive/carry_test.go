@@ -47,6 +47,8 @@ func (n *node) withdraw(accounts []*simnet.Account) withdrawals {
 		n.awaitGone(n.path(a))
 	}
 	n.awaitIdle()
+	// Or a new owner would replay the rollback, and keep the copy anew.
+	n.await("an empty queue", func() bool { return n.mirror.Stats().Repos.Unarchived == 0 })
 	return s
 }
 
