@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"slices"
-	"strconv"
 	"sync"
 	"time"
 
@@ -69,60 +67,6 @@ func (c *Consumer) subscribe(ctx context.Context, cursor int64, handle func(*Eve
 		}
 	}
 	return end
-}
-
-// dial connects through conn, which is closed when ctx ends.
-func (c *Consumer) dial(ctx context.Context, cursor int64, conn *watchedConn, workers *sync.WaitGroup) (*websocket.Conn, ending) {
-	dialer := websocket.Dialer{HandshakeTimeout: c.cfg.IdleTimeout, ReadBufferSize: readBufferSize}
-	dial := c.cfg.Dial
-	if dial == nil {
-		dial, dialer.Proxy = new(net.Dialer).DialContext, http.ProxyFromEnvironment
-	}
-	dialer.NetDialContext = func(dialCtx context.Context, network, addr string) (net.Conn, error) {
-		raw, err := dial(dialCtx, network, addr)
-		if err != nil {
-			return nil, err
-		}
-		conn.Conn = raw
-		workers.Go(func() { // closing is the only way to end a blocked handshake or read
-			<-ctx.Done()
-			_ = raw.Close()
-		})
-		return conn, nil
-	}
-	header := http.Header{}
-	if c.cfg.UserAgent != "" {
-		header.Set("User-Agent", c.cfg.UserAgent)
-	}
-	ws, resp, err := dialer.DialContext(ctx, subscribeURL(c.cfg.URL, cursor), header)
-	if resp != nil {
-		_ = resp.Body.Close()
-	}
-	switch {
-	case err == nil:
-		return ws, ending{}
-	case resp == nil:
-		return nil, ending{err: fmt.Errorf("cannot connect: %w", err)}
-	}
-	end := ending{
-		err:        fmt.Errorf("the server answered HTTP %d %s in place of a firehose", resp.StatusCode, http.StatusText(resp.StatusCode)),
-		retryAfter: retryAfter(resp.Header.Get("Retry-After"), time.Now()),
-	}
-	if resp.StatusCode == http.StatusNotImplemented { // asking again soon will not help
-		end.retryAfter = max(end.retryAfter, c.cfg.MaxBackoff)
-	}
-	return nil, end
-}
-
-// retryAfter reads a Retry-After header, which holds seconds or a date.
-func retryAfter(value string, now time.Time) time.Duration {
-	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
-		return min(time.Duration(uint32(seconds))*time.Second, maxRetryAfter)
-	}
-	if date, err := http.ParseTime(value); err == nil {
-		return min(max(date.Sub(now), 0), maxRetryAfter)
-	}
-	return 0
 }
 
 // ping keeps data coming on a quiet stream. A failure needs no handling: the reader will time out.

@@ -29,6 +29,7 @@ const maxRetryAfter = 5 * time.Minute
 type Config struct {
 	// URL names the server: an http, https, ws or wss URL, with or without the
 	// subscription's path, or a bare host, which means wss unless it is loopback.
+	// Up to 5 redirects are followed, but none away from TLS, or from a public server to a private one.
 	URL string
 	// Cursor is asked at each dial for the last seq that is finished with. 0 means live events
 	// only, and -1 all that the server has kept. If it is nil, the first connection is live

@@ -16,6 +16,8 @@ const (
 	opError   = -1
 	maxSeq    = 1<<53 - 1
 	maxText   = 1024
+
+	retiredTombstone = "#tombstone"
 )
 
 // Decode reads one frame. The only error is a [*StreamError], for an error frame.
@@ -139,9 +141,9 @@ func kindOf(typeName []byte) Kind {
 		return KindCommit
 	case "#sync":
 		return KindSync
-	case "#identity":
+	case "#identity", "#handle", "#migrate": // the last two are retired, and also mean to resolve the DID again
 		return KindIdentity
-	case "#account":
+	case "#account", retiredTombstone:
 		return KindAccount
 	case "#info":
 		return KindInfo
@@ -237,6 +239,8 @@ func (f *fields) fill(e *Event) error {
 		return fmt.Errorf("%.80q is not a DID", f.did)
 	case e.Kind == KindIdentity:
 		e.Handle = text(f.handle)
+	case string(f.typeName) == retiredTombstone:
+		return errors.New("it is the retired #tombstone, which gives no status")
 	case e.Kind == KindAccount && !f.hasActive:
 		return errors.New("it has no active field")
 	case e.Kind == KindAccount:

@@ -96,7 +96,7 @@ func TestDecodeEachKind(t *testing.T) {
 		{frame("#account", nil), event{Kind: consumer.KindAccount, Active: true}},
 		{frame("#account", object{"active": false, "status": "deleted"}), event{Kind: consumer.KindAccount, Status: "deleted"}},
 		{frame("#account", object{"active": false, "status": 5}), event{Kind: consumer.KindAccount}},
-		{frame("#tombstone", nil), event{Kind: consumer.KindUnknown, Name: "#tombstone"}},
+		{frame("#new", nil), event{Kind: consumer.KindUnknown, Name: "#new"}},
 		{encode(object{"op": 2}, object{"seq": 7, "did": did, "time": "2025-04-16T23:30:26.717+02:00"}), event{Kind: consumer.KindUnknown}},
 	} {
 		c.want.Seq, c.want.DID, c.want.Time, c.want.Size = 7, did, sent, len(c.frame)

@@ -23,8 +23,8 @@ const (
 	KindUnknown   Kind = iota // a well-formed frame of another op or type
 	KindCommit                // #commit
 	KindSync                  // #sync
-	KindIdentity              // #identity
-	KindAccount               // #account
+	KindIdentity              // #identity, and the retired #handle and #migrate
+	KindAccount               // #account, and the retired #tombstone, which has Err set
 	KindInfo                  // #info
 	KindMalformed             // a frame that is not CBOR of the right shape, or is too large
 )

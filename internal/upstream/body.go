@@ -1,22 +1,21 @@
 package upstream
 
 import (
-	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"sync/atomic"
 	"time"
-
-	"github.com/klauspost/compress/gzip"
 )
 
 const (
 	// patience is how long a host has for its headers, and again for a small body.
 	// It is also how far a download may fall behind the minimum speed.
 	patience = 30 * time.Second
+
+	// exportPatience is how long a host has for the first byte of an export, which it may build in full first.
+	exportPatience = 5 * time.Minute
 
 	// maxDownloadWait ends a download whatever its speed. It is enough for 1 GiB at 75 KiB a second.
 	maxDownloadWait = 4 * time.Hour
@@ -79,7 +78,7 @@ func (b *body) settle(n int, wait time.Duration) {
 		return
 	}
 	earned := patience
-	if b.minSpeed > 0 {
+	if b.minSpeed > 0 && b.read > int64(n) {
 		earned = time.Duration(min(float64(n)/float64(b.minSpeed), patience.Seconds()) * float64(time.Second))
 	}
 	// Credit is capped, so that a fast start buys no long stall.
@@ -93,28 +92,3 @@ func (b *body) Close() error {
 }
 
 func tooLong(limit int64) error { return fmt.Errorf("the reply is longer than %d bytes", limit) }
-
-// readAll reads and closes b, and undoes its compression. The limit holds before and after that.
-func (c *Client) readAll(b *body) ([]byte, error) {
-	defer b.Close()
-	data, err := io.ReadAll(b)
-	if err != nil {
-		return nil, err
-	}
-	switch {
-	case bytes.HasPrefix(data, []byte("\x28\xb5\x2f\xfd")):
-		data, err = c.unzstd.DecodeAll(data, nil)
-	case bytes.HasPrefix(data, []byte("\x1f\x8b")):
-		var r *gzip.Reader
-		if r, err = gzip.NewReader(bytes.NewReader(data)); err == nil {
-			data, err = io.ReadAll(io.LimitReader(r, b.limit+1))
-		}
-	}
-	if err != nil {
-		return nil, b.host.failed(errors.New("cannot decompress the reply: " + err.Error()))
-	}
-	if int64(len(data)) > b.limit {
-		return nil, b.host.failed(tooLong(b.limit))
-	}
-	return data, nil
-}

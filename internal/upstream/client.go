@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/klauspost/compress/zstd"
 
+	"github.com/starmirror/starmirror/internal/upstream/guard"
 	"github.com/starmirror/starmirror/internal/upstream/origin"
 	"github.com/starmirror/starmirror/mirror"
 )
@@ -45,9 +47,11 @@ type Client struct {
 	cfg     Config
 	trusted map[string]bool // by origin
 
-	// The two transports share no connection, so none made on trust serves a stranger's URL.
+	// The two transports share no connection, so no direct one made on trust serves a stranger's URL.
 	open, guarded *http.Transport
 	dial          func(ctx context.Context, d *net.Dialer, network, addr string) (net.Conn, error)
+	proxy         func(*http.Request) (*url.URL, error)
+	lookupIP      guard.Lookup
 
 	// The directory has a rate of its own. Handles' hosts are kept apart because
 	// visitors choose them, and must not push the PDSes out of the table.
@@ -66,7 +70,7 @@ var (
 
 // New returns a Client. It fails only for a base URL that is not one.
 func New(cfg Config) (*Client, error) {
-	c := &Client{trusted: map[string]bool{}, dial: dial}
+	c := &Client{trusted: map[string]bool{}, dial: dial, proxy: http.ProxyFromEnvironment, lookupIP: net.DefaultResolver.LookupNetIP}
 	for _, base := range []*string{&cfg.Relay, &cfg.Source, &cfg.PLC, &cfg.HandleResolver} {
 		if *base == "" {
 			continue

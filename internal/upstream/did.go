@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -40,11 +41,16 @@ func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mir
 		raw = data
 		return doc.parse(data, did)
 	})
-	switch code := statusOf(err).Code; {
-	case code == http.StatusNotFound:
-		return fail(mirror.ErrUnknownDID)
-	case code == http.StatusGone: // from a did:web too: whoever holds the domain speaks for the DID
+	e, fromDirectory := statusOf(err), r.table == c.directory
+	switch {
+	case e.Code == http.StatusNotFound && fromDirectory && strings.Contains(strings.ToLower(e.Message), "did not available"):
 		return fail(mirror.ErrTombstoned)
+	case e.Code == http.StatusGone && (fromDirectory || !e.redirected): // whoever holds the domain speaks for a did:web
+		return fail(mirror.ErrTombstoned)
+	case e.page && fromDirectory: // it is a proxy's
+		return fail(err)
+	case e.Code == http.StatusNotFound || e.Code == http.StatusGone:
+		return fail(mirror.ErrUnknownDID)
 	case strings.HasPrefix(did, "did:web:") && noSuchName(err):
 		return fail(fmt.Errorf("%w: %w", mirror.ErrUnknownDID, err))
 	case err != nil:
@@ -91,31 +97,29 @@ func (c *Client) locate(did string) (request, error) {
 
 // A document has the parts of a DID document that atproto uses.
 type document struct {
-	ID                 string   `json:"id"`
-	AlsoKnownAs        []string `json:"alsoKnownAs"`
-	VerificationMethod []struct {
-		ID         string `json:"id"`
-		Type       string `json:"type"`
-		Controller string `json:"controller"`
-		Key        string `json:"publicKeyMultibase"`
-	} `json:"verificationMethod"`
-	Service []struct {
-		ID       string `json:"id"`
-		Type     string `json:"type"`
-		Endpoint string `json:"serviceEndpoint"`
-	} `json:"service"`
+	ID                 text
+	AlsoKnownAs        list[text]
+	VerificationMethod list[struct{ ID, Type, Controller, PublicKeyMultibase text }]
+	Service            list[struct{ ID, Type, ServiceEndpoint, Endpoint text }]
 }
 
 func (d *document) parse(data []byte, did string) error {
-	err := json.Unmarshal(data, d)
-	// Entries for other protocols may have lists or objects where atproto has strings. They stay empty.
-	if _, ok := errors.AsType[*json.UnmarshalTypeError](err); err != nil && !ok {
+	if err := json.Unmarshal(data, d); err != nil {
 		return fmt.Errorf("not a DID document: %w", err)
 	}
-	if d.ID != did {
+	// Where it was found says whose it is, so it needs no id if it is clearly a document.
+	if d.ID == "" && len(d.VerificationMethod) > 0 {
+		d.ID = text(did)
+	}
+	if string(d.ID) != did {
 		return fmt.Errorf("the document's id is %q", d.ID)
 	}
 	return nil
+}
+
+// names reports whether the id of an entry is the fragment, in full or for short.
+func names(id text, fragment string) bool {
+	return strings.HasSuffix("#"+string(id), "#"+fragment)
 }
 
 func (d *document) identity() (id mirror.Identity, err error) {
@@ -126,7 +130,7 @@ func (d *document) identity() (id mirror.Identity, err error) {
 		return mirror.Identity{}, err
 	}
 	for _, uri := range d.AlsoKnownAs {
-		if name, ok := strings.CutPrefix(uri, "at://"); ok {
+		if name, ok := strings.CutPrefix(string(uri), "at://"); ok {
 			if handle, err := syntax.ParseHandle(name); err == nil {
 				id.Handle = handle.Normalize().String()
 				break
@@ -138,8 +142,8 @@ func (d *document) identity() (id mirror.Identity, err error) {
 
 func (d *document) key() (commit.Key, error) {
 	for _, m := range d.VerificationMethod {
-		if strings.HasSuffix(m.ID, "#atproto") && m.Controller == d.ID {
-			if key, err := parseKey(m.Type, m.Key); err == nil {
+		if names(m.ID, "atproto") && cmp.Or(m.Controller, d.ID) == d.ID {
+			if key, err := parseKey(string(m.Type), strings.TrimPrefix(string(m.PublicKeyMultibase), "did:key:")); err == nil {
 				return key, nil
 			}
 		}
@@ -153,8 +157,9 @@ func parseKey(kind, multibase string) (commit.Key, error) {
 	if !ok || len(digits) > 128 {
 		return commit.Key{}, errors.New("not a key in base58")
 	}
-	if kind == "Multikey" {
-		return commit.ParseKey("did:key:" + multibase)
+	// A Multikey names its own curve, whatever type it is given.
+	if key, err := commit.ParseKey("did:key:" + multibase); err == nil {
+		return key, nil
 	}
 	point, err := base58.Decode(digits)
 	if err != nil {
@@ -177,10 +182,11 @@ func parseKey(kind, multibase string) (commit.Key, error) {
 
 func (d *document) host() (string, error) {
 	for _, s := range d.Service {
-		if strings.HasSuffix(s.ID, "#atproto_pds") && s.Type == "AtprotoPersonalDataServer" {
-			base, err := origin.Parse(s.Endpoint)
+		if names(s.ID, "atproto_pds") && (s.Type == "" || s.Type == "AtprotoPersonalDataServer") {
+			endpoint := string(cmp.Or(s.ServiceEndpoint, s.Endpoint))
+			base, err := origin.Parse(endpoint)
 			if err != nil {
-				return "", fmt.Errorf("its PDS %q %w", printable(s.Endpoint), err)
+				return "", fmt.Errorf("its PDS %q %w", printable(endpoint), err)
 			}
 			return base, nil
 		}

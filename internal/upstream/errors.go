@@ -1,15 +1,18 @@
 package upstream
 
 import (
+	"bytes"
+	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 	"unicode"
-
-	"github.com/starmirror/starmirror/mirror"
 )
+
+// maxPlainMessage is the longest body that counts as a message although it is not JSON.
+const maxPlainMessage = 120
 
 // A statusError is a reply other than 200 that says nothing final about an account.
 type statusError struct {
@@ -17,15 +20,16 @@ type statusError struct {
 	Name    string // of the XRPC error; empty if the body was not one
 	Message string
 
-	redirected bool // it came from another host than the one asked
+	page       bool // the body is HTML
+	redirected bool // it came by way of another host than the one asked
 }
 
 func (e *statusError) Error() string {
-	text := fmt.Sprintf("HTTP %d", e.Code)
-	if e.Name == "" {
-		return strings.TrimSpace(text + " " + http.StatusText(e.Code))
+	line := strings.TrimSpace(fmt.Sprintf("HTTP %d %s", e.Code, cmp.Or(e.Name, http.StatusText(e.Code))))
+	if e.Message == "" || e.Message == http.StatusText(e.Code) {
+		return line
 	}
-	return strings.TrimSuffix(text+" "+e.Name+": "+e.Message, ": ")
+	return line + ": " + e.Message
 }
 
 // statusOf returns the statusError in err, or a zero one.
@@ -42,38 +46,20 @@ func (e *statusError) refusal() bool {
 	return e.Name != "" && e.Code >= 400 && e.Code < 500 && e.Code != http.StatusTooManyRequests
 }
 
-// inactive turns a host's refusal to serve an account into a *mirror.InactiveError.
-func inactive(err error) error {
-	// A PDS may hand requests to a mirror, and a relay to a former host.
-	// That they lack the repo is no sign that the account is gone.
-	e := statusOf(err)
-	if !e.refusal() || e.redirected && e.Name == "RepoNotFound" {
-		return err
+// readError reads and closes the body of a reply that is not 200. One that cannot be read names no error, and that is all.
+func (c *Client) readError(b *body) *statusError {
+	data, _ := c.readAll(b)
+	data = bytes.TrimSpace(data)
+	e := &statusError{Code: b.resp.StatusCode, page: bytes.HasPrefix(data, []byte("<"))}
+	var xrpc struct{ Error, Message text }
+	switch {
+	case json.Unmarshal(data, &xrpc) != nil && !e.page && len(data) <= maxPlainMessage:
+		xrpc.Message = text(data)
+	case xrpc.Message == "" && strings.Contains(string(xrpc.Error), " "): // a sentence is no name
+		xrpc.Error, xrpc.Message = "", xrpc.Error
 	}
-	switch e.Name {
-	case "RepoDeleted":
-		return &mirror.InactiveError{Status: "deleted"}
-	case "RepoNotFound":
-		// Hubble uses the name for a repo that it knows and has yet to download.
-		if !strings.Contains(e.Message, "not synchronized") {
-			return &mirror.InactiveError{Status: "missing"}
-		}
-	case "RepoDeactivated", "RepoInactive":
-		return &mirror.InactiveError{Status: "deactivated"}
-	case "RepoTakendown":
-		return &mirror.InactiveError{Status: "takendown"}
-	case "RepoSuspended":
-		return &mirror.InactiveError{Status: "suspended"}
-	}
-	return err
-}
-
-// unsupported adds mirror.ErrUnsupported to a 501, and to a reply with any of the other codes.
-func unsupported(err error, codes ...int) error {
-	if code := statusOf(err).Code; code == http.StatusNotImplemented || slices.Contains(codes, code) {
-		return fmt.Errorf("%w: %w", mirror.ErrUnsupported, err)
-	}
-	return err
+	e.Name, e.Message = printable(string(xrpc.Error)), printable(string(xrpc.Message))
+	return e
 }
 
 // A hostError names the host, and shows its cause as printable text:

@@ -6,17 +6,20 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/netip"
-	"slices"
-	"strings"
+	"net/url"
 	"syscall"
 	"time"
 
-	"github.com/bluesky-social/indigo/util/ssrf"
+	"github.com/starmirror/starmirror/internal/upstream/guard"
 )
 
 // ErrPrivateHost is wrapped by the errors of the address guard.
 var ErrPrivateHost = errors.New("only --allow-private-hosts permits that")
+
+var errPrivateAddress = fmt.Errorf("%w: %w", guard.ErrPrivate, ErrPrivateHost)
+
+// vettedFor is how long the name of a host behind the proxy needs no new look-up.
+const vettedFor = 5 * time.Minute
 
 func (c *Client) newTransport(guarded bool) *http.Transport {
 	dialer := &net.Dialer{Timeout: 10 * time.Second}
@@ -34,51 +37,41 @@ func (c *Client) newTransport(guarded bool) *http.Transport {
 		DisableCompression:     true,
 	}
 	if guarded {
-		// Control sees the very address that is dialled, so no DNS answer can change
-		// after the check. A proxy would do the resolving out of its sight.
 		dialer.Control = refusePrivate
 	} else {
-		t.Proxy = http.ProxyFromEnvironment
+		t.Proxy = func(req *http.Request) (*url.URL, error) { return c.proxy(req) }
 	}
 	return t
 }
 
-// transport returns the way to an origin. Trust is by origin, so a redirect does not inherit it.
-func (c *Client) transport(base string) (*http.Transport, error) {
+// transport returns the way to a host. Trust is by origin, so a redirect does not inherit it.
+func (c *Client) transport(h *host, req *http.Request) (*http.Transport, error) {
 	switch {
-	case c.trusted[base] || c.cfg.AllowPrivateHosts:
+	case c.trusted[h.base] || c.cfg.AllowPrivateHosts:
 		return c.open, nil
-	case !strings.HasPrefix(base, "https://"):
+	case req.URL.Scheme != "https":
 		return nil, fmt.Errorf("it is plain HTTP: %w", ErrPrivateHost)
 	}
-	return c.guarded, nil
+	proxy, err := c.proxy(req)
+	if err != nil || proxy == nil {
+		return c.guarded, err
+	}
+	// The proxy may be private, and resolves the name out of our sight. So the name is judged beforehand.
+	if time.Now().Unix() >= h.vettedUntil.Load() {
+		if guard.Private(req.Context(), req.URL.Hostname(), c.lookupIP) {
+			return nil, errPrivateAddress
+		}
+		if req.Context().Err() != nil {
+			return nil, req.Context().Err()
+		}
+		h.vettedUntil.Store(time.Now().Add(vettedFor).Unix())
+	}
+	return c.open, nil
 }
 
-func refusePrivate(_, address string, _ syscall.RawConn) error {
-	if addr, err := netip.ParseAddrPort(address); err != nil || !public(addr.Addr()) {
-		return fmt.Errorf("the address is not public: %w", ErrPrivateHost)
+func refusePrivate(network, address string, conn syscall.RawConn) error {
+	if guard.Control(network, address, conn) != nil {
+		return errPrivateAddress
 	}
 	return nil
-}
-
-var (
-	nat64 = netip.MustParsePrefix("64:ff9b::/96")
-
-	// alsoPrivate has the ranges that indigo's list leaves out.
-	alsoPrivate = []netip.Prefix{
-		netip.MustParsePrefix("168.63.129.16/32"), // Azure's host agent
-		netip.MustParsePrefix("2001::/23"),        // Teredo and other protocol assignments
-		netip.MustParsePrefix("2001:db8::/32"),    // documentation
-		netip.MustParsePrefix("2002::/16"),        // 6to4, which can wrap any IPv4 address
-		netip.MustParsePrefix("3fff::/20"),        // documentation
-	}
-)
-
-func public(ip netip.Addr) bool {
-	ip = ip.Unmap().WithZone("")
-	if nat64.Contains(ip) { // how a machine with only IPv6 reaches IPv4
-		ip = netip.AddrFrom4([4]byte(ip.AsSlice()[12:]))
-	}
-	return ssrf.IsPublicIPAddress(ip.AsSlice()) &&
-		!slices.ContainsFunc(alsoPrivate, func(p netip.Prefix) bool { return p.Contains(ip) })
 }

@@ -40,8 +40,8 @@ func TestPublicAddressesPassWithoutTheProxy(t *testing.T) {
 	for _, ip := range []string{"93.184.215.14", "2606:2800:21f::1", "64:ff9b::5db8:d70e"} {
 		inNetwork(t, Config{}, func(t *testing.T, n *network) {
 			n.ips["pds.test"] = ip
-			n.serve("pds.test:443", reply(200, "car"))
-			if got, err := n.download(pds, alice); got != "car" || err != nil {
+			n.serve("pds.test:443", reply(200, someCAR))
+			if got, err := n.download(pds, alice); got != someCAR || err != nil {
 				t.Errorf("%s: %q, %v", ip, got, err)
 			}
 		})
@@ -62,13 +62,13 @@ func TestTrustIsForOneOriginAndStopsAtRedirects(t *testing.T) {
 		inNetwork(t, Config{Relay: "http://relay.test:2470", Source: "http://source.test"}, func(t *testing.T, n *network) {
 			n.ips = map[string]string{"relay.test": "10.0.0.2", "source.test": "10.0.0.3", "inside.test": "10.0.0.4"}
 			for _, addr := range []string{"pds.test:443", "pds.test:80", "source.test:80", "source.test:81", "source.test:443", "inside.test:443"} {
-				n.serve(addr, reply(200, "car"))
+				n.serve(addr, reply(200, someCAR))
 			}
 			n.serve("relay.test:2470", reply(302, "", "Location", target))
 			n.serve("stranger.test:443", reply(307, "", "Location", target))
 			for _, host := range []string{"http://relay.test:2470", "https://stranger.test"} {
 				got, err := n.download(host, alice)
-				if allowed && got != "car" || !allowed && !errors.Is(err, ErrPrivateHost) {
+				if allowed && got != someCAR || !allowed && !errors.Is(err, ErrPrivateHost) {
 					t.Errorf("%s to %s: %q, %v", host, target, got, err)
 				}
 			}
@@ -78,8 +78,8 @@ func TestTrustIsForOneOriginAndStopsAtRedirects(t *testing.T) {
 
 func TestAllowPrivateHostsLiftsTheGuard(t *testing.T) {
 	inNetwork(t, Config{AllowPrivateHosts: true}, func(t *testing.T, n *network) {
-		n.serve("10.0.0.1:2583", reply(200, "car"))
-		if got, err := n.download("http://10.0.0.1:2583", alice); got != "car" {
+		n.serve("10.0.0.1:2583", reply(200, someCAR))
+		if got, err := n.download("http://10.0.0.1:2583", alice); got != someCAR {
 			t.Errorf("%q, %v", got, err)
 		}
 	})

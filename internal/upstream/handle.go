@@ -90,7 +90,7 @@ func (c *Client) askDomain(ctx context.Context, handle string) (string, error) {
 		header: c.plainHeader, table: c.handleHosts, limit: maxSmallBody, optional: true,
 	}
 	err := c.fetch(ctx, r, func(data []byte) error {
-		did = strings.TrimSpace(strings.TrimPrefix(string(data), "\uFEFF"))
+		did = strings.TrimSpace(string(data))
 		return nil
 	})
 	if _, invalid := syntax.ParseDID(did); invalid == nil {

@@ -126,6 +126,10 @@ type host struct {
 	maxBackoff time.Duration
 
 	requests, bytes atomic.Int64
+	vettedUntil     atomic.Int64 // in Unix seconds: till then its name may go to the proxy
+
+	support                    support
+	exports, commits, statuses blame
 
 	mu          sync.Mutex // guards the rest, and is never held across I/O or a wait
 	pausedUntil time.Time
@@ -136,6 +140,27 @@ type host struct {
 	failures    int64
 	lastError   string
 	lastErrorAt time.Time
+}
+
+func (h *host) blameFor(method string) *blame {
+	switch method {
+	case getRepo:
+		return &h.exports
+	case getLatestCommit:
+		return &h.commits
+	}
+	return &h.statuses
+}
+
+// served records a 200 reply.
+func (h *host) served(r request, redirected bool) {
+	if r.method == "" || redirected {
+		return
+	}
+	h.support.answered(r.method)
+	if r.did != "" {
+		h.blameFor(r.method).served(r.did)
+	}
 }
 
 // await returns when a request may start, or at once if that is more than maxWait away.

@@ -37,18 +37,24 @@ func TestRateLimitPausesTheHostAndNotTheRepo(t *testing.T) {
 	} {
 		inNetwork(t, Config{}, func(t *testing.T, n *network) {
 			var calls atomic.Int32
-			n.serve("other.test:443", reply(200, "car"))
+			var limited time.Time
+			n.serve("other.test:443", reply(200, someCAR))
 			n.serve("pds.test:443", func(w http.ResponseWriter, r *http.Request) {
 				if calls.Add(1) == 1 {
-					c.first(w, r)
+					limited = time.Now().Add(c.pause)
 				}
+				if time.Now().Before(limited) {
+					c.first(w, r)
+					return
+				}
+				reply(200, someCAR)(w, r)
 			})
 			for _, did := range []string{alice, bob} {
 				if _, err := n.download(pds, did); busyFor(err) != c.pause {
 					t.Errorf("%s: got %v; want a pause of %v", name, err, c.pause)
 				}
 			}
-			if got := time.Until(n.ReadyAt(pds)); got != c.pause || calls.Load() != 1 {
+			if got := time.Until(n.ReadyAt(pds)); got != c.pause || calls.Load() > 2 {
 				t.Errorf("%s: ready in %v, after %d requests", name, got, calls.Load())
 			}
 			if _, err := n.download("https://other.test", alice); err != nil {
@@ -77,8 +83,8 @@ func TestRepeatedBare429sPauseForLonger(t *testing.T) {
 func TestUsedUpQuotaPausesBeforeA429(t *testing.T) {
 	for remaining, want := range map[string]time.Duration{"0": time.Minute, "1": 0} {
 		inNetwork(t, Config{}, func(t *testing.T, n *network) {
-			n.serve("pds.test:443", reply(200, "car", "RateLimit-Remaining", remaining, "RateLimit-Reset", "60"))
-			if got, err := n.download(pds, alice); got != "car" {
+			n.serve("pds.test:443", reply(200, someCAR, "RateLimit-Remaining", remaining, "RateLimit-Reset", "60"))
+			if got, err := n.download(pds, alice); got != someCAR {
 				t.Fatal(err)
 			}
 			if _, err := n.download(pds, bob); busyFor(err) != want {
@@ -102,7 +108,7 @@ func TestAMirrorsMissingRepoPausesNoOther(t *testing.T) {
 
 func TestEachHostIsPacedOnItsOwn(t *testing.T) {
 	inNetwork(t, Config{HostRate: 8, PLC: plc, PLCRate: 100}, func(t *testing.T, n *network) {
-		n.serve("pds.test:443", reply(200, ""))
+		n.serve("pds.test:443", reply(200, someCAR))
 		n.serve("plc.test:80", reply(404, ""))
 		n.serve("relay.test:443", reply(302, "", "Location", pds))
 		start := time.Now()
@@ -128,7 +134,7 @@ func TestEachHostIsPacedOnItsOwn(t *testing.T) {
 
 func TestALongWaitIsReportedAndNotSatOut(t *testing.T) {
 	inNetwork(t, Config{HostRate: 1}, func(t *testing.T, n *network) {
-		n.serve("pds.test:443", reply(200, ""))
+		n.serve("pds.test:443", reply(200, someCAR))
 		errs := make(chan error)
 		for range 10 {
 			go func() {
@@ -166,10 +172,11 @@ func TestAHostThatIsDownIsBackedOff(t *testing.T) {
 				t.Errorf("%s: %v, after %d dials", host, err, n.dialled())
 			}
 			time.Sleep(pause)
-			n.serve(addr, func(_ http.ResponseWriter, r *http.Request) {
+			n.serve(addr, func(w http.ResponseWriter, r *http.Request) {
 				if r.FormValue("did") == bob {
 					panic(http.ErrAbortHandler)
 				}
+				reply(200, someCAR)(w, r)
 			})
 			_, up := n.download(base, alice)
 			_, once := n.download(base, bob)
@@ -198,7 +205,7 @@ func TestCancellingIsNoFaultOfTheHost(t *testing.T) {
 
 func TestHostStats(t *testing.T) {
 	inNetwork(t, Config{}, func(t *testing.T, n *network) {
-		replies := []http.HandlerFunc{reply(200, "12345"), reply(400, `{"error":"RepoNotFound"}`), reply(429, "")}
+		replies := []http.HandlerFunc{reply(200, "\x002345"), reply(400, `{"error":"RepoNotFound"}`), reply(429, "")}
 		var calls atomic.Int32
 		n.serve("pds.test:443", func(w http.ResponseWriter, r *http.Request) {
 			i := calls.Add(1)
@@ -234,7 +241,7 @@ func TestAtAnyRateASecondRequestGetsItsTurn(t *testing.T) {
 		inNetwork(t, Config{HostRate: perSecond}, func(t *testing.T, n *network) {
 			n.serve("pds.test:443", reply(200, `{"cid":"`+someCID+`","rev":"`+someRev+`"}`))
 			_, _, lookErr := n.LatestCommit(t.Context(), pds, alice)
-			if _, err := n.download(pds, alice); lookErr != nil || err != nil {
+			if _, err := n.RepoStatus(t.Context(), pds, alice); lookErr != nil || err != nil {
 				t.Errorf("at %v a second: %v, and then %v", perSecond, lookErr, err)
 			}
 		})

@@ -54,6 +54,9 @@ func TestResolveKeepsFinalAnswersApartFromPassingOnes(t *testing.T) {
 		want    error // nil for an error that may pass
 	}{
 		"404":                {reply(404, `{"message":"DID not registered"}`), mirror.ErrUnknownDID},
+		"not available":      {reply(404, `{"message":"DID not available: `+alice+`"}`), mirror.ErrTombstoned},
+		"a proxy's 404":      {reply(404, "<html>DID not available</html>"), nil},
+		"an empty object":    {reply(200, "{}"), nil},
 		"410":                {reply(410, ""), mirror.ErrTombstoned},
 		"a bad key":          {edited(someKey, "zQ3sh"), mirror.ErrUnknownDID},
 		"another's key":      {edited(`"controller":"`+alice, `"controller":"`+bob), mirror.ErrUnknownDID},
@@ -95,7 +98,10 @@ func TestHowADIDWebEnds(t *testing.T) {
 		"no such proxy":     {did: web, denied: true, proxied: true},
 		"no such directory": {did: alice, denied: true},
 	} {
-		inNetwork(t, Config{PLC: plc, AllowPrivateHosts: c.proxied}, func(t *testing.T, n *network) {
+		inNetwork(t, Config{PLC: plc}, func(t *testing.T, n *network) {
+			if c.proxied {
+				n.useProxy()
+			}
 			n.dial = func(context.Context, *net.Dialer, string, string) (net.Conn, error) {
 				return nil, &net.OpError{Op: "dial", Err: &net.DNSError{IsNotFound: c.denied}}
 			}

@@ -14,7 +14,7 @@ import (
 
 const oddPage = `{"cursor":"next","repos":[
 	{"did":"` + alice + `","head":"` + someCID + `","rev":"` + someRev + `","active":true},
-	{"did":"not a DID"}, 7, null, {"did":"` + bob + `","active":"no"},
+	{"did":"not a DID"}, 7, null, {"did":7,"active":"no"},
 	{"did":"` + bob + `","head":"","rev":"soon"},
 	{"did":"did:web:a.test","active":false,"status":"takendown"},
 	{"did":"did:web:b.test","active":false,"status":"<b>\nxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxx"}]}`
@@ -60,11 +60,12 @@ func TestOversizedAndMalformedPagesAreRefused(t *testing.T) {
 		zstded(huge):  "longer than",
 		`{"repos":[` + strings.Repeat("0,", maxPageRows) + `0]}`:    "more than 25000 rows",
 		`{"repos":[],"cursor":"` + strings.Repeat("c", 5000) + `"}`: "cursor is longer",
-		`{}`:             "no list of repos",
-		`{"repos":{}}`:   "no list of repos",
-		`<html>`:         "bad reply",
-		`{"repos":[]}`:   "",
-		`{"repos":null}`: "",
+		`{}`:               "",
+		`{"error":"Oops"}`: "no list of repos",
+		`{"repos":{}}`:     "no list of repos",
+		`<html>`:           "bad reply",
+		`{"repos":[]}`:     "",
+		`{"repos":null}`:   "",
 	} {
 		inNetwork(t, Config{}, func(t *testing.T, n *network) {
 			n.serve("pds.test:443", reply(200, body))

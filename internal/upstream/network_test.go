@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
-	"os"
+	"net/url"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -24,17 +24,10 @@ const (
 	bob     = "did:plc:bbbbbbbbbbbbbbbbbbbbbbbb"
 	pds     = "https://pds.test"
 	plc     = "http://plc.test"
+	someCAR = "\x00car" // as much of a repo as the client looks at
 	someRev = "3jzfcijpj2z2a"
 	someCID = "bafyreie5737gdxlw5i64vzichcalba3z2v5n6icifvx5xytvske7mr3hpm"
 )
-
-func TestMain(m *testing.M) {
-	// No test serves this proxy, so a guarded request that obeyed the variable would fail.
-	for name, value := range map[string]string{"HTTPS_PROXY": "http://proxy.test:3128", "HTTP_PROXY": "", "http_proxy": "", "NO_PROXY": "", "no_proxy": ""} {
-		_ = os.Setenv(name, value)
-	}
-	os.Exit(m.Run())
-}
 
 // A network is a Client whose dialer is fake: it joins the Client to httptest servers
 // through pipes. No socket is opened, no name is looked up, and time is virtual.
@@ -65,7 +58,9 @@ func inNetwork(t *testing.T, cfg Config, test func(*testing.T, *network)) {
 		if n.Client, err = New(cfg); err != nil {
 			t.Fatal(err)
 		}
-		n.dial = n.fakeDial
+		n.dial, n.lookupIP = n.fakeDial, n.fakeLookup
+		n.proxy = func(*http.Request) (*url.URL, error) { return nil, nil }
+		n.open.TLSClientConfig = &tls.Config{InsecureSkipVerify: true}
 		n.guarded.TLSClientConfig = &tls.Config{InsecureSkipVerify: true}
 		defer n.Close()
 		test(t, n)
@@ -95,6 +90,13 @@ func (n *network) fakeDial(_ context.Context, d *net.Dialer, _, addr string) (ne
 	client, server := net.Pipe()
 	l.conns <- server
 	return client, nil
+}
+
+func (n *network) fakeLookup(_ context.Context, _, host string) ([]netip.Addr, error) {
+	if ip, ok := n.ips[host]; ok {
+		return []netip.Addr{netip.MustParseAddr(ip)}, nil
+	}
+	return nil, &net.DNSError{Err: "no such host", IsNotFound: true}
 }
 
 func (n *network) dialled() int {

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -13,66 +14,90 @@ import (
 	"github.com/starmirror/starmirror/mst"
 )
 
+// The methods of com.atproto.sync that a Client calls.
+const (
+	getRepo         = "getRepo"
+	getLatestCommit = "getLatestCommit"
+	getRepoStatus   = "getRepoStatus"
+	listRepos       = "listRepos"
+	listHosts       = "listHosts"
+
+	syncPath = "/xrpc/com.atproto.sync."
+)
+
+func repoTarget(method, did string) string {
+	return syncPath + method + "?did=" + url.QueryEscape(did)
+}
+
 func (c *Client) aboutRepo(host, method, did string) request {
 	return request{
-		base: host, target: "/xrpc/com.atproto.sync." + method + "?did=" + url.QueryEscape(did),
-		header: c.plainHeader, table: c.hosts, limit: maxSmallBody, oneRepo: true,
+		base: host, target: repoTarget(method, did), method: method, did: did,
+		header: c.plainHeader, table: c.hosts, limit: maxSmallBody,
 	}
 }
 
-// GetRepo returns an export as the host sent it: CAR or STAR-lite, perhaps compressed.
-// Reading it fails if the host is too slow or sends without end.
+// GetRepo returns an export: CAR or STAR-lite, perhaps inside gzip or zstd. Reading
+// it fails if the host is too slow, sends without end, or sends what is plainly no repo.
 func (c *Client) GetRepo(ctx context.Context, host, did string) (io.ReadCloser, error) {
-	r := c.aboutRepo(host, "getRepo", did)
+	r := c.aboutRepo(host, getRepo, did)
 	r.header = c.repoHeader
 	// With its CIDs and nodes, a CAR of tiny records is several times their size.
 	r.limit = min(c.cfg.MaxRepoSize, 1<<56)*8 + 1<<20
 	b, err := c.get(ctx, r)
 	if err != nil {
-		return nil, inactive(err)
+		return nil, err
 	}
-	b.download, b.minSpeed = true, c.cfg.MinSpeed
-	return b, nil
+	b.download, b.minSpeed, b.credit = true, c.cfg.MinSpeed, max(exportPatience-b.latency, patience)
+	return &export{body: b, client: c}, nil
 }
 
 // LatestCommit returns the CID and the rev that host gives for the repo's head.
+// One of the two is left out if it is invalid.
 func (c *Client) LatestCommit(ctx context.Context, host, did string) (mst.CID, string, error) {
-	var (
-		reply struct{ CID, Rev string }
-		cid   mst.CID
-	)
-	err := c.fetch(ctx, c.aboutRepo(host, "getLatestCommit", did), func(data []byte) (err error) {
-		if err := json.Unmarshal(data, &reply); err != nil {
-			return err
+	said, err := c.askAbout(ctx, host, getLatestCommit, did, func(row *repoRow, l mirror.Listing) error {
+		if l.Active && l.Head.IsZero() && l.Rev == "" {
+			return fmt.Errorf("neither the CID %.70q nor the rev %.20q is valid", row.CID, row.Rev)
 		}
-		if !syntax.TID(reply.Rev) {
-			return fmt.Errorf("the rev %q is not a TID", reply.Rev)
-		}
-		cid, err = mst.ParseCID(reply.CID)
-		return err
+		return nil
 	})
-	if err != nil {
-		return mst.CID{}, "", inactive(err)
+	if err == nil && !said.Active {
+		return mst.CID{}, "", &mirror.InactiveError{Status: cmp.Or(said.Status, "inactive")}
 	}
-	return cid, reply.Rev, nil
+	return said.Head, said.Rev, err
 }
 
-// RepoStatus returns what host says of an account. One that it does not know is "deleted".
+// RepoStatus returns what host says of an account. One that it does not know is "missing".
 func (c *Client) RepoStatus(ctx context.Context, host, did string) (mirror.Listing, error) {
-	var row repoRow
-	err := c.fetch(ctx, c.aboutRepo(host, "getRepoStatus", did), func(data []byte) error {
-		if err := json.Unmarshal(data, &row); err != nil {
-			return err
-		}
-		if row.DID != did || row.Active == nil {
+	said, err := c.askAbout(ctx, host, getRepoStatus, did, func(row *repoRow, l mirror.Listing) error {
+		// The lexicon has a rev only for an account that is active.
+		if _, said := row.active(); !said && l.Rev == "" {
 			return errors.New("it does not say whether this account is active")
 		}
 		return nil
 	})
-	if gone, ok := errors.AsType[*mirror.InactiveError](inactive(err)); ok {
-		return mirror.Listing{DID: did, Status: gone.Status}, nil
-	} else if err != nil {
-		return mirror.Listing{}, unsupported(err)
+	if inactive, ok := errors.AsType[*mirror.InactiveError](err); ok {
+		return mirror.Listing{DID: did, Status: inactive.Status}, nil
 	}
-	return row.listing(), nil
+	return said, err
+}
+
+// askAbout returns a method's reply about one account, if check finds enough in it.
+func (c *Client) askAbout(ctx context.Context, host, method, did string, check func(*repoRow, mirror.Listing) error) (mirror.Listing, error) {
+	var said mirror.Listing
+	err := c.fetch(ctx, c.aboutRepo(host, method, did), func(data []byte) error {
+		var row repoRow
+		if err := json.Unmarshal(data, &row); err != nil {
+			return err
+		}
+		said = row.listing()
+		if said.DID != did && syntax.DID(said.DID) {
+			return fmt.Errorf("it is about another account, %s", said.DID)
+		}
+		said.DID = did
+		return check(&row, said)
+	})
+	if err != nil {
+		return mirror.Listing{}, err
+	}
+	return said, nil
 }

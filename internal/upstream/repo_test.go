@@ -34,7 +34,7 @@ func zstded(text string) string {
 
 func TestGetRepoOverASocket(t *testing.T) {
 	const did = "did:web:localhost%3A2583"
-	sent := gzipped("car")
+	sent := gzipped(someCAR)
 	var peers []string
 	s := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		got := []string{r.URL.Path, r.FormValue("did"), r.Header.Get("Accept"), r.Header.Get("Accept-Encoding"), r.UserAgent()}
@@ -62,19 +62,29 @@ func TestGetRepoOverASocket(t *testing.T) {
 	}
 }
 
-func TestOnlyAnXRPCNameWithdrawsAnAccount(t *testing.T) {
+func TestOnlyTheHostsOwnWordsWithdrawAnAccount(t *testing.T) {
 	for _, c := range []struct {
 		code       int
 		body, want string
 	}{
-		{400, `{"error":"RepoNotFound","message":"Could not find repo"}`, "deleted"},
-		{404, `{"error":"RepoNotFound"}`, "deleted"},
+		{400, `{"error":"RepoNotFound","message":"Could not find repo"}`, "missing"},
+		{404, `{"error":"RepoNotFound"}`, "missing"},
 		{403, `{"error":"RepoDeleted"}`, "deleted"},
 		{400, `{"error":"RepoSuspended"}`, "suspended"},
 		{400, gzipped(`{"error":"RepoTakendown"}`), "takendown"},
 		{400, zstded(`{"error":"RepoDeactivated"}`), "deactivated"},
 		{400, `{"error":"RepoNotFound","message":"repo not synchronized yet"}`, ""},
 		{404, `{"error":"RepoNotSynchronized"}`, ""},
+		{400, `{"error":"NotFound"}`, "missing"},
+		{400, `{"error":"InvalidRequest","message":"Repo not found"}`, "missing"},
+		{404, `{"error":404,"message":"repo NOT found: did:plc:a"}`, "missing"},
+		{404, `{"error":"Repo not found"}`, "missing"},
+		{404, "Repo not found\n", "missing"},
+		{500, `{"error":"RepoDeactivated","message":null}`, "deactivated"},
+		{404, `{"error":"NotFound","message":"Method Not Found"}`, ""},
+		{404, `{"message":"Not Found"}`, ""},
+		{404, "404 page not found", ""},
+		{404, `<html>Repo not found</html>`, ""},
 		{404, `{"error":"Not Found"}`, ""},
 		{404, `<html>RepoNotFound</html>`, ""},
 		{404, "", ""},
@@ -134,11 +144,11 @@ func TestLatestCommitAndStatus(t *testing.T) {
 		if cid, rev, err := n.LatestCommit(t.Context(), pds, alice); cid.String() != someCID || rev != someRev || err != nil {
 			t.Errorf("%v, %q, %v", cid, rev, err)
 		}
-		if got, err := n.RepoStatus(t.Context(), pds, alice); got != (mirror.Listing{DID: alice, Rev: someRev, Active: true}) || err != nil {
+		if got, err := n.RepoStatus(t.Context(), pds, alice); got != (mirror.Listing{DID: alice, Rev: someRev, Head: got.Head, Active: true}) || err != nil {
 			t.Errorf("%+v, %v", got, err)
 		}
 	})
-	for _, body := range []string{`<html>`, `{}`, `{"did":"` + alice + `","cid":"x","rev":"` + someRev + `"}`, `{"did":"` + bob + `","active":false,"cid":"` + someCID + `","rev":"9"}`} {
+	for _, body := range []string{`<html>`, `{}`, `{"did":"` + alice + `","cid":"x","rev":"9"}`, `{"did":"` + bob + `","active":false,"cid":"` + someCID + `","rev":"9"}`} {
 		inNetwork(t, Config{}, func(t *testing.T, n *network) {
 			n.serve("pds.test:443", reply(200, body))
 			_, _, err1 := n.LatestCommit(t.Context(), pds, alice)
@@ -185,8 +195,14 @@ func TestADownloadNeedsAMinimumSpeedAndHasADeadline(t *testing.T) {
 		"stalled with no minimum": {0, trickle(10, 1, 1, time.Hour), "too slow", patience},
 		"slow without end":        {0, trickle(0, 1, forever, 20*time.Second), "too slow", maxDownloadWait + patience},
 		"fast without end":        {1000, trickle(0, 1<<20, forever, 0), "longer than", 0},
-		"no headers":              {1000, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, "no reply within", patience},
-		"cut short":               {1000, reply(200, "half", "Content-Length", "8"), "broke off after 4 bytes", 0},
+		"no headers":              {1000, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, "no reply within", exportPatience},
+		"no first byte":           {1000, trickle(0, 1, 1, time.Hour), "too slow", exportPatience},
+		"a late first byte":       {1000, trickle(0, 1000, 1, exportPatience-time.Second), "", exportPatience},
+		"late headers": {1000, func(w http.ResponseWriter, r *http.Request) {
+			time.Sleep(exportPatience - time.Second)
+			trickle(1, 1000, 60, time.Second)(w, r)
+		}, "", exportPatience + time.Minute},
+		"cut short": {1000, reply(200, "half", "Content-Length", "8"), "broke off after 4 bytes", 0},
 	} {
 		inNetwork(t, Config{MinSpeed: c.minSpeed, MaxRepoSize: 1 << 20, Source: "http://source.test"}, func(t *testing.T, n *network) {
 			n.serve("source.test:80", c.handler)
@@ -238,15 +254,4 @@ func TestASmallReplyCannotTrickle(t *testing.T) {
 			t.Errorf("%v, after %v of virtual time", err, time.Since(start))
 		}
 	})
-}
-
-func TestARelayWithoutGetRepoStatusSaysSo(t *testing.T) {
-	for code, want := range map[int]bool{501: true, 500: false, 404: false} {
-		inNetwork(t, Config{}, func(t *testing.T, n *network) {
-			n.serve("pds.test:443", reply(code, `{"error":"MethodNotImplemented"}`))
-			if _, err := n.RepoStatus(t.Context(), pds, alice); err == nil || errors.Is(err, mirror.ErrUnsupported) != want {
-				t.Errorf("%d: %v", code, err)
-			}
-		})
-	}
 }

@@ -2,7 +2,6 @@ package upstream
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -29,31 +28,41 @@ type request struct {
 	table  *hostTable
 	limit  int64 // on the body, in bytes
 
-	oneRepo  bool // it is about one repo, and so may a 503 be
+	method string // of com.atproto.sync, or ""
+	did    string // the repo that it is about, or ""
+
 	optional bool // 404 and 410 are answers, not failures of the host
 }
 
-// get returns the body of a 200 reply. Other replies become a *statusError or a *mirror.BusyError.
+// get returns the body of a 200 reply. Other replies become the error of their class.
 func (c *Client) get(ctx context.Context, r request) (*body, error) {
 	asked, err := origin.Parse(r.base)
 	if err != nil {
 		return nil, fmt.Errorf("the host %q %w", printable(r.base), err)
 	}
-	h, link := r.table.get(asked), asked+r.target
+	h, link, redirected := r.table.get(asked), asked+r.target, false
+	if err := h.support.lacks(r.method); err != nil {
+		return nil, err
+	}
+	wait := patience
+	if r.method == getRepo {
+		wait = exportPatience
+	}
 	for hops := 0; ; hops++ {
-		b, err := c.send(ctx, h, link, r.header)
+		b, err := c.send(ctx, h, link, r.header, wait, h.await)
 		if err != nil {
 			return nil, err
 		}
-		code := b.resp.StatusCode
-		if code == http.StatusOK {
+		if b.resp.StatusCode == http.StatusOK {
 			h.answered(b.latency, statedPause(b.resp.Header, false, time.Now()), false)
+			h.served(r, redirected)
 			b.limit = r.limit
 			return b, nil
 		}
-		data, _ := c.readAll(b) // a body that cannot be read names no error, and that is all
-		if location := b.resp.Header.Get("Location"); location == "" || code/100 != 3 {
-			return nil, c.rejected(r, b, data, h.base != asked)
+		e := c.readError(b)
+		e.redirected = redirected
+		if b.resp.Header.Get("Location") == "" || e.Code/100 != 3 {
+			return nil, c.rejected(ctx, r, b, e)
 		}
 		h.answered(b.latency, statedPause(b.resp.Header, false, time.Now()), false)
 		if hops == maxRedirects {
@@ -63,8 +72,19 @@ func (c *Client) get(ctx context.Context, r request) (*body, error) {
 		if err != nil {
 			return nil, h.failed(err)
 		}
+		redirected = redirected || base != asked
+		if redirected && r.tellsStatus() {
+			err := fmt.Errorf("%w: %s redirects %s to %s, which does not speak for it", mirror.ErrUnsupported, asked, r.method, base)
+			h.support.refused(r.method, unrouted, err)
+			return nil, err
+		}
 		h, link = r.table.get(base), base+next.RequestURI()
 	}
+}
+
+// tellsStatus reports whether a 200 reply is taken as the host's word on an account's status.
+func (r request) tellsStatus() bool {
+	return r.method == getLatestCommit || r.method == getRepoStatus || r.method == listRepos
 }
 
 func redirectTarget(resp *http.Response) (*url.URL, string, error) {
@@ -79,26 +99,25 @@ func redirectTarget(resp *http.Response) (*url.URL, string, error) {
 	return u, base, nil
 }
 
-// send waits for the host's turn, and makes one round trip.
-func (c *Client) send(ctx context.Context, h *host, link string, header http.Header) (*body, error) {
-	transport, err := c.transport(h.base)
+// send makes one round trip once turn has returned, and waits that long for the headers.
+func (c *Client) send(ctx context.Context, h *host, link string, header http.Header, wait time.Duration, turn func(context.Context) error) (*body, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, link, nil)
+	if err != nil {
+		return nil, h.failed(err)
+	}
+	transport, err := c.transport(h, req)
 	if err != nil {
 		h.requests.Add(1)
 		return nil, h.failed(err)
 	}
-	if err := h.await(ctx); err != nil {
+	if err := turn(ctx); err != nil {
 		return nil, err
 	}
 	inner, cancel := context.WithCancel(ctx)
-	req, err := http.NewRequestWithContext(inner, http.MethodGet, link, nil)
-	if err != nil {
-		cancel()
-		return nil, h.failed(err)
-	}
 	req.Header = header
 
-	start, timer := time.Now(), time.AfterFunc(patience, cancel)
-	resp, err := transport.RoundTrip(req) //nolint:bodyclose // the body that is returned closes it
+	start, timer := time.Now(), time.AfterFunc(wait, cancel)
+	resp, err := transport.RoundTrip(req.WithContext(inner)) //nolint:bodyclose // the body that is returned closes it
 	inTime := timer.Stop()
 	if err == nil && inTime {
 		return &body{
@@ -116,40 +135,13 @@ func (c *Client) send(ctx context.Context, h *host, link string, header http.Hea
 	case errors.Is(err, ErrPrivateHost):
 		return nil, h.failed(err) // no pause, which would hide the reason
 	case !inTime:
-		err = fmt.Errorf("no reply within %v", patience)
+		err = fmt.Errorf("no reply within %v", wait)
 	case errors.Is(err, io.EOF):
 		err = errors.New("hung up without a reply")
 	}
 	err = h.failed(err)
 	h.missed()
 	return nil, err
-}
-
-// rejected returns the error for a reply that is neither 200 nor a redirect, and pauses the host if it asks for that.
-func (c *Client) rejected(r request, b *body, data []byte, redirected bool) error {
-	h, header := b.host, b.resp.Header
-	e := &statusError{Code: b.resp.StatusCode, redirected: redirected}
-	var xrpc struct{ Error, Message string }
-	if json.Unmarshal(data, &xrpc) == nil {
-		e.Name, e.Message = printable(xrpc.Error), printable(xrpc.Message)
-	}
-
-	// A mirror answers 503 with Retry-After for a repo that it has yet to download.
-	// From a proxy in front of a PDS, the same is about the whole host.
-	later := e.Code == http.StatusServiceUnavailable && header.Get("Retry-After") != ""
-	notYet := later && r.oneRepo && (e.Name != "" || h.base == c.cfg.Source)
-	refused := e.Code == http.StatusTooManyRequests || later && !notYet
-	until := h.answered(b.latency, statedPause(header, refused, time.Now()), refused)
-
-	absent := r.optional && (e.Code == http.StatusNotFound || e.Code == http.StatusGone)
-	switch {
-	case refused:
-		_ = h.failed(e)
-		return &mirror.BusyError{Host: h.base, Until: until}
-	case notYet || absent || e.refusal() || e.Code == http.StatusNotImplemented:
-		return &hostError{h.base, e.Error(), e}
-	}
-	return h.failed(e)
 }
 
 // fetch makes a request for a small reply, and hands its body to parse.
