@@ -104,6 +104,6 @@ func (c *Client) probe(ctx context.Context, h *host, r request, witness string) 
 		return true
 	}
 	e := c.readError(b)
-	class := classify(e.Code, e.Name, e.Message).class
-	return class == gone || class == withdrawn || class == unsupported || class == unrouted
+	// Any other error is past the limit, unless it is a gateway's.
+	return e.Code < http.StatusBadGateway && classify(e.Code, e.Name, e.Message).class != slowDown
 }
