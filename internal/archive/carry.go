@@ -230,7 +230,7 @@ func (a *Archiver) collectOne(ctx context.Context, did, name string) error {
 		return fatal(err)
 	}
 	// A hidden copy that has not become the repo's own is kept, as one that was displaced.
-	if !(hidden && c.Succeeded(&h)) && !c.Expired(a.settings.EraseMissingAfter) {
+	if (!hidden || !c.Succeeded(&h)) && !c.Expired(a.settings.EraseMissingAfter) {
 		err = a.inheritKept(ctx, did, name, base)
 	}
 	switch {

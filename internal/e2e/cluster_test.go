@@ -137,6 +137,15 @@ func TestClusterSurvivesAWipeAnOutageAndResizing(t *testing.T) {
 	for _, a := range []*simnet.Account{inWipe, inOutage, blocked} {
 		c.awaitNoPack(a)
 	}
+
+	t.Log("cutting a pack short")
+	if err := os.Truncate(c.pack(live[0]), 300); err != nil {
+		t.Fatal(err)
+	}
+	if status, body := c.get(c.owner(live[0]).URL + "/archives/" + live[0].DID() + ".star-lite.zst"); status != http.StatusServiceUnavailable {
+		t.Errorf("a damaged pack gives %d with %d bytes", status, len(body))
+	}
+	c.awaitExact(live[:1])
 	for did, before := range downloads {
 		if extra := net.Requests(simnet.GetRepo, did) - before; extra != 0 {
 			t.Errorf("%s was downloaded %d more times after the first backfill", did, extra)

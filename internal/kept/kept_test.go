@@ -59,7 +59,7 @@ func (r *rig) keep(a *simnet.Account, host string) error {
 	loader, err := r.store.NewLoader(a.DID())
 	r.must(err)
 	defer loader.Close()
-	for path, record, err := in.Next(); err != io.EOF; path, record, err = in.Next() {
+	for path, record, err := in.Next(); !errors.Is(err, io.EOF); path, record, err = in.Next() {
 		r.must(err)
 		if host != "rot" || in.Count() != 2 {
 			r.must(loader.Add(path, record))
