@@ -66,8 +66,13 @@ func startReferencePDS(t *testing.T) *referencePDS {
 // work runs the workload, which makes one account for each role.
 func (p *referencePDS) work(t *testing.T) {
 	t.Helper()
+	p.noteAccounts(t, exec.Command(p.workload))
+}
+
+func (p *referencePDS) noteAccounts(t *testing.T, workload *exec.Cmd) {
+	t.Helper()
 	var made struct{ Accounts []struct{ DID, Role string } }
-	if err := json.Unmarshal(outputOf(t, exec.Command(p.workload)), &made); err != nil || len(made.Accounts) == 0 {
+	if err := json.Unmarshal(outputOf(t, workload), &made); err != nil || len(made.Accounts) == 0 {
 		t.Fatalf("the workload made %d accounts: %v", len(made.Accounts), err)
 	}
 	for _, a := range made.Accounts {

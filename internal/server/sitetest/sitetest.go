@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -44,7 +45,9 @@ func Settings(t *testing.T, network *simnet.Network, accounts ...*simnet.Account
 // A Daemon is running, and connected to its relay.
 type Daemon struct {
 	*daemon.Daemon
-	t *testing.T
+	// Stop ends the daemon before the test does.
+	Stop func()
+	t    *testing.T
 }
 
 // Start runs a daemon until the test ends.
@@ -58,19 +61,20 @@ func Start(t *testing.T, settings config.Config) Daemon {
 	}
 	done := make(chan error, 1)
 	go func() { done <- d.Run(ctx) }()
-	t.Cleanup(func() {
+	stop := sync.OnceFunc(func() {
 		cancel()
 		if err := <-done; err != nil {
 			t.Errorf("the daemon failed: %v", err)
 		}
 	})
+	t.Cleanup(stop)
 	testenv.Eventually(t, func() error {
 		if stats := d.Mirror.Stats(); !stats.Stream.Connected {
 			return fmt.Errorf("not connected: %s", stats.StreamError)
 		}
 		return nil
 	})
-	return Daemon{d, t}
+	return Daemon{d, stop, t}
 }
 
 // Await waits until the daemon serves each account's current state, and owes it no work.
