@@ -20,12 +20,7 @@ import (
 func TestAgainstTheReferencePDS(t *testing.T) {
 	pds := startReferencePDS(t)
 	mirror := startDaemon(t, t.TempDir(), pds.url, pds.plc, "--all")
-	testenv.Eventually(t, func() error {
-		if metricOf(t, mirror, "starmirror_stream_connected") != 1 {
-			return fmt.Errorf("the mirror has not subscribed")
-		}
-		return nil
-	})
+	awaitSubscribed(t, mirror)
 	pds.work(t)
 
 	followed := t.Run("every account ends as on the PDS", func(t *testing.T) {
@@ -75,6 +70,16 @@ func TestAgainstTheReferencePDS(t *testing.T) {
 		late.Stop(t)
 	})
 	mirror.Stop(t)
+}
+
+func awaitSubscribed(t *testing.T, mirror *testenv.Process) {
+	t.Helper()
+	testenv.Eventually(t, func() error {
+		if metricOf(t, mirror, "starmirror_stream_connected") != 1 {
+			return fmt.Errorf("the mirror has not subscribed")
+		}
+		return nil
+	})
 }
 
 // awaitEqual waits until the mirror has the PDS's commit and records, or gives the PDS's error.

@@ -33,8 +33,9 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 	start := func(data string, args ...string) *testenv.Process {
 		return startDaemon(t, data, pds.url, pds.plc, append(args, "--all", "--host-rate", "100")...)
 	}
-	pds.work(t)
 	mirror := start(data)
+	awaitSubscribed(t, mirror)
+	pds.work(t)
 	accounts := map[string]lostAccount{}
 	for role, did := range pds.dids {
 		if withdrawnRole(role) {
