@@ -3,7 +3,6 @@ package daemon_test
 import (
 	"fmt"
 	"io/fs"
-	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -125,7 +124,7 @@ func TestNothingHiddenOrKeptIsPublicAndItsTimeEndsIt(t *testing.T) {
 	}
 	for _, route := range append(routes(rolledBack.DID()),
 		"/", "/xrpc/com.atproto.sync.listRepos", "/xrpc/com.atproto.sync.listReposByCollection?collection=app.test.note", "/xrpc/blue.microcosm.hubble.getStats",
-		"/archives/", "/kept/"+keptFiles[0], "/archives/"+keptFiles[0], "/archives/../kept/"+keptFiles[0], "/api/repo/export?id="+url.QueryEscape(deleted.DID()),
+		"/archives/", "/kept/"+keptFiles[0], "/archives/"+keptFiles[0], "/archives/../kept/"+keptFiles[0],
 	) {
 		reply := sitetest.Get(t, d.URL()+route)
 		for _, word := range []string{secret, "missing", deleted.DID(), missing[0].DID()} {
@@ -134,6 +133,7 @@ func TestNothingHiddenOrKeptIsPublicAndItsTimeEndsIt(t *testing.T) {
 			}
 		}
 	}
+	sitetest.Get(t, d.URL()+"/api/repo/export?id="+deleted.DID()).Want(t, 404, "No such page")
 	sitetest.Get(t, d.URL()+"/xrpc/blue.microcosm.hubble.getStats").Want(t, 200, `"deleted":4`, `"active":1`)
 
 	d.Stop()

@@ -79,6 +79,9 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 	whole := pds.wipe(t)
 	mirror.Stop(t)
 	mirror = start(data)
+	expectCopies("after a restart", adminFlag(mirror))
+	mirror.Stop(t)
+	mirror = start(data, "--reset-cursor") // the new PDS numbers its events from the start
 	expectMissing(mirror, data)
 	expectCopies("from the daemon", adminFlag(mirror))
 	mirror.Stop(t)
@@ -98,6 +101,9 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 	for _, a := range accounts {
 		outputOf(t, exec.Command(binary, "repo", "audit", a.did, adminFlag(mirror)))
 		pds.awaitEqual(t, mirror, a.did)
+	}
+	if downloads := metricOf(t, mirror, "starmirror_downloads_total"); downloads > 1 {
+		t.Errorf("the return took %v downloads, and only the import's host names another rev than its commit has", downloads)
 	}
 
 	gone := accounts["busy"]
