@@ -11,6 +11,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -158,4 +159,20 @@ func (h *referenceHost) work(t *testing.T) {
 		t.Fatal(err)
 	}
 	h.noteAccounts(t, h.directory.node("workload.mjs", "--network", network))
+}
+
+// signUp makes an empty account, and returns its DID.
+func (h *referenceHost) signUp(t *testing.T, name string) string {
+	t.Helper()
+	form := fmt.Appendf(nil, `{"handle":"%s-one.test","email":"%[1]s@mail.test","password":%q}`, name, rand.Text())
+	resp, err := http.Post(h.url+"/xrpc/com.atproto.server.createAccount", "application/json", bytes.NewReader(form))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer resp.Body.Close()
+	var account struct{ DID, Message string }
+	if err := json.NewDecoder(resp.Body).Decode(&account); err != nil || account.DID == "" {
+		t.Fatalf("signing up: %s, %v", account.Message, err)
+	}
+	return account.DID
 }

@@ -36,6 +36,8 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 	mirror := start(data)
 	awaitSubscribed(t, mirror)
 	pds.work(t)
+	// The import returns to an earlier state, which a mirror that lags would pass for its last.
+	pds.awaitEqual(t, mirror, pds.signUp(t, "last"))
 	accounts := map[string]lostAccount{}
 	for role, did := range pds.dids {
 		if withdrawnRole(role) {
@@ -97,14 +99,20 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 	expectCopies("from the stopped mirror", "--data="+data)
 
 	pds.restartOn(t, whole)
-	mirror = start(data)
+	mirror = start(fresh, "--from-backup", backup)
 	for _, a := range accounts {
 		outputOf(t, exec.Command(binary, "repo", "audit", a.did, adminFlag(mirror)))
 		pds.awaitEqual(t, mirror, a.did)
 	}
-	if downloads := metricOf(t, mirror, "starmirror_downloads_total"); downloads > 1 {
-		t.Errorf("the return took %v downloads, and only the import's host names another rev than its commit has", downloads)
+	if downloads := metricOf(t, mirror, "starmirror_downloads_total"); downloads > 0 {
+		t.Errorf("the return took %v downloads", downloads)
 	}
+
+	// The second host shares only the directory with the first.
+	added := directory.addHost(t)
+	newcomer := added.signUp(t, "newcomer")
+	outputOf(t, exec.Command(binary, "repo", "add", newcomer, adminFlag(mirror)))
+	added.awaitEqual(t, mirror, newcomer)
 
 	gone := accounts["busy"]
 	directory.tombstone(t, gone.did)
