@@ -73,6 +73,22 @@ func TestA429ThatFollowsCertainReposIsTheirs(t *testing.T) {
 	}
 }
 
+func TestARedirectedExportShowsThatOthersAreServed(t *testing.T) {
+	inNetwork(t, Config{}, func(t *testing.T, n *network) {
+		n.serve("mirror.test:443", reply(200, someCAR))
+		n.serve("pds.test:443", func(w http.ResponseWriter, r *http.Request) {
+			if r.FormValue("did") == "1" {
+				reply(429, "")(w, r)
+				return
+			}
+			reply(302, "", "Location", "https://mirror.test/")(w, r)
+		})
+		if ended := n.backfill(2, time.Minute); ended["0"].err != nil || ended["1"].err == nil {
+			t.Errorf("%+v", ended)
+		}
+	})
+}
+
 func TestARepoThatIsAlwaysRefusedFailsWithNoOtherToCompare(t *testing.T) {
 	inNetwork(t, Config{}, func(t *testing.T, n *network) {
 		n.serve("pds.test:443", refusing(isExport))

@@ -152,9 +152,9 @@ func (h *host) blameFor(method string) *blame {
 	return &h.statuses
 }
 
-// served records a 200 reply.
-func (h *host) served(r request, redirected bool) {
-	if r.method == "" || redirected {
+// served records that a request to the host ended in a 200 reply, perhaps after a redirect.
+func (h *host) served(r request) {
+	if r.method == "" {
 		return
 	}
 	h.support.answered(r.method)

@@ -40,7 +40,8 @@ func (c *Client) get(ctx context.Context, r request) (*body, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the host %q %w", printable(r.base), err)
 	}
-	h, link, redirected := r.table.get(asked), asked+r.target, false
+	first := r.table.get(asked)
+	h, link, redirected := first, asked+r.target, false
 	if err := h.support.lacks(r.method); err != nil {
 		return nil, err
 	}
@@ -55,7 +56,7 @@ func (c *Client) get(ctx context.Context, r request) (*body, error) {
 		}
 		if b.resp.StatusCode == http.StatusOK {
 			h.answered(b.latency, statedPause(b.resp.Header, false, time.Now()), false)
-			h.served(r, redirected)
+			first.served(r)
 			b.limit = r.limit
 			return b, nil
 		}
