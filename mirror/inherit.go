@@ -9,6 +9,7 @@ import (
 
 	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/kept"
+	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -149,8 +150,36 @@ func (m *Mirror) restorePack(ctx context.Context, did string, key commit.Key, pa
 	return stored, errors.Join(err, c.close())
 }
 
-// Kept returns the folder of kept copies, for a handover. It is nil without Config.KeptDir.
-func (m *Mirror) Kept() *kept.Folder { return m.kept }
+// KeptDIDs returns the accounts that have kept copies.
+func (m *Mirror) KeptDIDs() ([]string, error) {
+	if m.kept == nil {
+		return nil, nil
+	}
+	return m.kept.DIDs()
+}
+
+// ForgetKept drops the kept copies of another shard's repo, once they have been handed over.
+func (m *Mirror) ForgetKept(did string) error {
+	if m.cfg.Owns(did) {
+		return errors.New(did + " belongs to this shard")
+	}
+	if m.kept == nil {
+		return nil
+	}
+	_, err := m.kept.Erase(did)
+	return err
+}
+
+// KeepHidden makes a kept copy of a repo that is about to be forgotten. It expires sooner than others, by early.
+func (m *Mirror) KeepHidden(ctx context.Context, view *store.View, early time.Duration) error {
+	if m.kept == nil {
+		return nil
+	}
+	defer m.goneChanged.send()
+	c := kept.Describe(&view.Head, kept.Handover)
+	c.Early = max(early, 0)
+	return m.kept.KeepAs(ctx, view, c, star.Options{TempDir: m.cfg.TempDir})
+}
 
 // InheritKept takes over a kept copy from the node that had it, given its file's name.
 // That of an account which has been erased is dropped.
@@ -176,7 +205,6 @@ func (m *Mirror) Forget(did string) error {
 	}
 	return m.update(did, func(w *worker, h *store.Head) error {
 		m.followed.Delete(did)
-		w.wakeGone = w.wakeGone || h.Status() != "" // it may live on as a kept copy
 		return w.batch.Forget(h)
 	})
 }

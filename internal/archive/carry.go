@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -84,7 +85,7 @@ func (a *Archiver) putUnwritten(ctx context.Context, did string) error {
 
 // putKept puts an account's kept copies in the bucket.
 func (a *Archiver) putKept(ctx context.Context, did string) error {
-	copies, err := a.mirror.Kept().Copies(did)
+	copies, err := kept.List(filepath.Join(a.settings.Data, "kept"), did)
 	for _, c := range copies {
 		failure := a.dest.raw().put(ctx, handoverName(did, c.Name()), PutOptions{}, func(w io.Writer) error {
 			in, err := os.Open(c.Path)
@@ -104,10 +105,7 @@ func (a *Archiver) putKept(ctx context.Context, did string) error {
 
 // keptDIDs returns the accounts that have kept copies. If they cannot be read, they stay where they are.
 func (a *Archiver) keptDIDs() []string {
-	if a.mirror.Kept() == nil {
-		return nil
-	}
-	dids, err := a.mirror.Kept().DIDs()
+	dids, err := a.mirror.KeptDIDs()
 	if err != nil {
 		a.log.Error("cannot read the kept copies", zap.Error(err))
 	}
@@ -125,7 +123,7 @@ func (a *Archiver) handOverKept(ctx context.Context) error {
 			return err
 		}
 		if failure == nil {
-			_, failure = a.mirror.Kept().Erase(did)
+			failure = a.mirror.ForgetKept(did)
 		}
 		if failure != nil {
 			a.log.Warn("cannot hand over kept copies; they stay here for their time", zap.String("did", did), zap.Error(failure))
@@ -141,14 +139,14 @@ func (a *Archiver) keepHidden(ctx context.Context, did string) (bool, error) {
 		return false, fatal(err)
 	}
 	defer view.Close()
-	if !a.hidden(&view.Head) || a.mirror.Kept() == nil {
+	if !a.hidden(&view.Head) {
 		return true, nil
 	}
 	c := a.asKept(&view.Head)
 	if c.Expired(a.settings.EraseMissingAfter) {
 		return true, nil
 	}
-	err = a.mirror.Kept().KeepAs(ctx, view, c, a.options)
+	err = a.mirror.KeepHidden(ctx, view, c.Early)
 	if err != nil && ctx.Err() == nil {
 		a.log.Warn("cannot keep the hidden copy of another shard's repo", zap.String("did", did), zap.Error(err))
 	}

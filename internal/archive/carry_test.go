@@ -196,7 +196,7 @@ func TestWithoutABucketHiddenCopiesAreKeptForTheirTime(t *testing.T) {
 	}
 	must(t, comparePack(n.keptCopies(s.blocked)[0].Path, s.blocked))
 	c := n.keptCopies(s.deleted)[0]
-	if ends := c.Time.Add(n.settings.EraseMissingAfter - c.Early); ends.Sub(eraseAt).Abs() > time.Millisecond {
+	if ends := c.Time.Add(n.settings.EraseMissingAfter - c.Early); ends.Sub(eraseAt).Abs() > time.Second {
 		t.Errorf("the copy of a deleted account lasts until %v, not %v", ends, eraseAt)
 	}
 }

@@ -85,15 +85,6 @@ func (f *Folder) remove(c Copy) error {
 	return nil
 }
 
-// Copies returns an account's copies, in no order, without touching the disk.
-func (f *Folder) Copies(did string) (copies []Copy, err error) {
-	err = f.locked(func() error {
-		copies = slices.Clone(f.accounts[didname.Path(did)])
-		return nil
-	})
-	return copies, err
-}
-
 // Erase removes an account's copies, also one that is being written, and returns how many it had.
 func (f *Folder) Erase(did string) (erased int, err error) {
 	err = f.locked(func() error {
