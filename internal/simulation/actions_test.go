@@ -5,8 +5,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"go.uber.org/zap/zapcore"
-
 	"github.com/starmirror/starmirror/internal/simnet"
 )
 
@@ -56,7 +54,14 @@ func (s *simulation) accountActions() []action {
 		{"write", 60, func(a *simnet.Account) {
 			style := oneOf(r, simnet.Normal, simnet.Normal, simnet.Normal, simnet.Legacy, simnet.CreateThenDelete, simnet.IdenticalUpdate)
 			s.send(a.WriteAs(style, a.RandomOps(r.IntN(5))...))
-			s.unverifiable[a] = false
+			s.unverifiable[a], s.forked[a] = false, false
+		}},
+		{"mass deletion", 3, func(a *simnet.Account) {
+			commits := 1 + r.IntN(3)
+			for each := a.State().Records * 3 / 4 / commits; commits > 0; commits-- {
+				s.send(deleteRecords(a, each))
+			}
+			s.unverifiable[a], s.forked[a] = false, false
 		}},
 		{"forge", 8, func(a *simnet.Account) { s.send(a.Forge(oneOf(r, simnet.Forgeries()...))) }},
 		{"withdraw", 4, func(a *simnet.Account) {
@@ -80,7 +85,10 @@ func (s *simulation) accountActions() []action {
 			export, err := simnet.ReadCAR(bytes.NewReader(a.CAR()))
 			s.unverifiable[a] = err != nil || export.VerifySignature(key) != nil
 		}},
-		{"fork", 2, func(a *simnet.Account) { s.send(a.Fork()) }},
+		{"fork", 2, func(a *simnet.Account) {
+			s.send(a.Fork())
+			s.forked[a] = true
+		}},
 	}
 }
 
@@ -102,8 +110,17 @@ func (s *simulation) networkActions() []action {
 		{"failing export", 4, func(a *simnet.Account) {
 			kind := oneOf(r, simnet.CutBetweenBlocks, simnet.CutMidBlock, simnet.CutConnection, simnet.OtherAccount,
 				simnet.BadSignature, simnet.StaleExport, simnet.NonCanonicalExport)
-			a.Host().Inject(simnet.Fault{Kind: kind, Times: 1 + r.IntN(2)})
+			// A stale export would disprove the rev of a host that names nothing else.
+			if kind != simnet.StaleExport || s.profiles[a.Host()] != simnet.Cirrus {
+				a.Host().Inject(simnet.Fault{Kind: kind, Times: 1 + r.IntN(2)})
+			}
 		}},
+		{"malformed reply", 3, func(a *simnet.Account) {
+			a.Host().Inject(simnet.Fault{Kind: oneOf(r, simnet.NotJSON, simnet.EmptyObject, simnet.WrongTypes), Times: 1 + r.IntN(2)})
+		}},
+		{"wipe the host", 2, func(a *simnet.Account) { a.Host().Wipe() }},
+		{"restore the host", 4, func(a *simnet.Account) { a.Host().Restore() }},
+		{"dead behind a CDN", 1, func(a *simnet.Account) { a.Host().SetProfile(simnet.DeadBehindCDN) }},
 		{"failing server", 4, func(a *simnet.Account) {
 			kind := oneOf(r, simnet.ServerError, simnet.ServerError, simnet.Slow, simnet.RateLimited)
 			oneOf(r, a.Host().Server, s.net.PLC()).Inject(simnet.Fault{Kind: kind, Times: 1 + r.IntN(2), Delay: 100 * time.Millisecond})
@@ -111,6 +128,7 @@ func (s *simulation) networkActions() []action {
 		{"outage", 2, func(a *simnet.Account) { oneOf(r, a.Host().Down, s.relay.Down)() }},
 		{"end of outage", 6, func(a *simnet.Account) {
 			a.Host().Up()
+			a.Host().SetProfile(s.profiles[a.Host()])
 			s.relay.Up()
 		}},
 		{"drop the socket", 2, func(*simnet.Account) { s.relay.DropConnections() }},
@@ -128,16 +146,4 @@ func (s *simulation) networkActions() []action {
 			s.start()
 		}},
 	}
-}
-
-// withoutProgress keeps the periodic line out of a failed seed's log.
-func withoutProgress(core zapcore.Core) zapcore.Core { return quietCore{core} }
-
-type quietCore struct{ zapcore.Core }
-
-func (c quietCore) Check(e zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
-	if e.Message == "progress" {
-		return checked
-	}
-	return c.Core.Check(e, checked)
 }

@@ -1,7 +1,6 @@
 package simulation
 
 import (
-	"context"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -9,13 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/zap"
-	"go.uber.org/zap/zaptest"
-
-	"github.com/starmirror/starmirror/internal/config"
-	"github.com/starmirror/starmirror/internal/daemon"
 	"github.com/starmirror/starmirror/internal/simnet"
-	"github.com/starmirror/starmirror/internal/testenv"
 )
 
 var (
@@ -23,29 +16,24 @@ var (
 	firstSeed = flag.Int("first-seed", 1, "the first of them")
 )
 
-const (
-	tick  = 10 * time.Millisecond
-	steps = 150
-)
+const steps = 150
 
 // A simulation is one seeded run. The seed fixes what the network does, though
 // not how the daemon's goroutines interleave with it.
 type simulation struct {
-	*testing.T
+	*site
 	rand     *rand.Rand
-	net      *simnet.Network
-	relay    *simnet.Relay
 	accounts []*simnet.Account
-	settings config.Config
 
 	// held has the events that will come late, or again.
 	held []simnet.Event
 	// unverifiable has the accounts whose current commit their current key may not have signed.
 	unverifiable map[*simnet.Account]bool
-
-	daemon *daemon.Daemon
-	url    atomic.Pointer[string]
-	stop   func()
+	// forked has those whose rev may not tell their current commit from an earlier one.
+	forked map[*simnet.Account]bool
+	// profiles has what each host runs while it works.
+	profiles  map[*simnet.Host]simnet.Profile
+	witnesses map[*simnet.Account]*witness
 }
 
 func TestSimulation(t *testing.T) {
@@ -61,86 +49,86 @@ func TestSimulation(t *testing.T) {
 			t.Parallel()
 			s := newSimulation(t, uint64(seed))
 			s.start()
-			stopWatching := watch(t, s.net, func() string { return *s.url.Load() }, tick)
+			// An account that is withdrawn before the first listing could rightly stay unknown.
+			s.eventually(s.each(s.accounts, func(a *simnet.Account) error {
+				_, err := s.show(a)
+				return err
+			}))
+			stopWatching := watch(t, s.net, func() string { return s.urls.Load().public }, tick)
 			actions := s.actions()
 			for step := range steps {
 				a, action := s.accounts[s.rand.IntN(len(s.accounts))], pick(s.rand, actions)
 				t.Logf("step %d: %s, %s", step, action.name, a.DID())
+				s.witness(a, s.accounts[step%len(s.accounts)])
 				action.do(a)
 				time.Sleep(time.Duration(s.rand.IntN(3)) * tick / 2)
 			}
+			s.witness(s.accounts...)
 			s.heal()
-			for _, a := range s.accounts {
-				testenv.Eventually(t, func() error {
-					err := matches(t.Context(), *s.url.Load(), s.settings.Data, s.relay, a)
-					if err != nil {
-						h, _ := s.daemon.Store.Head(a.DID())
-						h.Commit = nil
-						err = fmt.Errorf("%w\nthe truth is %+v\nthe head is %+v", err, a.State(), h)
-					}
-					return err
-				})
-			}
+			s.eventually(s.each(s.accounts, func(a *simnet.Account) error {
+				s.witness(a)
+				if err := s.matches(a); err != nil {
+					return fmt.Errorf("%w\n\tthe truth is %+v", err, a.State())
+				}
+				return nil
+			}))
+			s.witness(s.accounts...)
 			served.Add(int64(stopWatching()))
 		})
 	}
 }
 
 func newSimulation(t *testing.T, seed uint64) *simulation {
-	s := &simulation{T: t, rand: rand.New(rand.NewPCG(seed, 0)), settings: config.Default(), unverifiable: map[*simnet.Account]bool{}}
-	var err error
-	s.net, err = simnet.Start(simnet.Config{Seed: seed, Hosts: 3, Relay: simnet.RelayConfig{CursorNotices: s.chance(30), NoListHosts: s.chance(20)}})
-	if err != nil {
-		t.Fatal(err)
+	s := &simulation{
+		rand: rand.New(rand.NewPCG(seed, 0)), unverifiable: map[*simnet.Account]bool{}, forked: map[*simnet.Account]bool{},
+		profiles: map[*simnet.Host]simnet.Profile{}, witnesses: map[*simnet.Account]*witness{},
 	}
-	t.Cleanup(s.net.Close)
-	s.relay = s.net.Relay()
+	s.site = newSite(t, simnet.Config{
+		Seed: seed, Hosts: 3, TombstoneNotFound: s.chance(50), MaxPage: oneOf(s.rand, 0, 3), CDNTimeout: 5 * tick,
+		Relay: simnet.RelayConfig{CursorNotices: s.chance(30), NoListHosts: s.chance(20)},
+	})
+	for _, host := range s.net.Hosts() {
+		s.profiles[host] = oneOf(s.rand, simnet.WorkingProfiles()...)
+		host.SetProfile(s.profiles[host])
+		t.Logf("%s runs %s", host.URL(), host.Profile())
+	}
 	c := &s.settings
 	c.All = s.chance(70)
 	for i := range 8 {
 		a := s.net.NewAccount(simnet.AccountConfig{Records: s.rand.IntN(40), Curve: simnet.Curve(i % 2), LegacyKeyForm: s.chance(30), Web: i == 0})
-		// Without listHosts, an account that is withdrawn before the first listing would rightly stay unknown.
-		s.accounts, c.Repos = append(s.accounts, a), append(c.Repos, a.DID())
+		s.accounts, s.witnesses[a] = append(s.accounts, a), newWitness()
+		// A named account is never erased for being missing, so some must go unnamed.
+		if !c.All || i%2 == 0 {
+			c.Repos = append(c.Repos, a.DID())
+		}
 	}
-	c.Data, c.Relay, c.PLC, c.AllowPrivateHosts = t.TempDir(), s.relay.URL(), s.net.PLCURL(), true
-	c.Listen, c.AdminListen, c.CacheSize, c.MinFreeDisk = "127.0.0.1:0", "127.0.0.1:0", 8<<20, 0
-	c.PLCRate, c.HostRate, c.ArchiveInterval, c.AuditInterval = 1000, 1000, 20*tick, 100*tick
-	t.Cleanup(func() { s.stop() })
+	c.ArchiveInterval, c.AuditInterval = 20*tick, 100*tick
 	return s
 }
 
 func (s *simulation) chance(percent int) bool { return s.rand.IntN(100) < percent }
 
-func (s *simulation) start() {
-	s.stop = func() {}
-	log := zaptest.NewLogger(s.T, zaptest.Level(zap.InfoLevel)).WithOptions(zap.WrapCore(withoutProgress))
-	d, err := daemon.Open(s.Context(), s.settings, daemon.Options{Logger: log, Tick: tick})
-	if err != nil {
-		s.Fatal(err)
-	}
-	url := d.URL()
-	s.url.Store(&url)
-	s.daemon, s.settings.ResetCursor = d, false
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan error, 1)
-	go func() { done <- d.Run(ctx) }()
-	s.stop = func() {
-		cancel()
-		if err := <-done; err != nil {
-			s.Errorf("the daemon stopped with %v", err)
-		}
-	}
+// witness fails the seed if a copy of one of the accounts has been lost.
+func (s *simulation) witness(accounts ...*simnet.Account) {
+	s.Helper()
+	s.now(s.each(accounts, func(a *simnet.Account) error { return s.witnesses[a].check(s.site, a) }))
 }
 
-// heal ends every fault. What was lost stays lost, for the mirror to find by itself.
+// heal ends every fault, except that some wiped hosts stay so.
+// What was lost stays lost, for the mirror to find by itself.
 func (s *simulation) heal() {
 	s.relay.ClearFaults()
 	s.net.PLC().ClearFaults()
 	for _, host := range s.net.Hosts() {
 		host.ClearFaults()
+		host.SetProfile(s.profiles[host])
+		if s.chance(70) {
+			host.Restore()
+		}
 	}
 	for _, a := range s.accounts {
-		if s.unverifiable[a] {
+		// A host that names only revs cannot show a fork.
+		if s.unverifiable[a] || s.forked[a] && a.Host().Profile() == simnet.Cirrus {
 			a.WriteRandom(1)
 		}
 	}

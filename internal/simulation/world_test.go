@@ -87,6 +87,10 @@ func matches(ctx context.Context, base, data string, relay *simnet.Relay, a *sim
 		simnet.Deactivated: "RepoDeactivated", simnet.Takendown: "RepoTakendown", simnet.Suspended: "RepoSuspended", simnet.Deleted: "RepoNotFound",
 	}
 	want := refusals[a.State().Status]
+	// The relay goes on giving the status that a wiped host has lost.
+	if a.Host().Lost(a) && (want == "" || r.refusal == "RepoNotFound") {
+		want = "RepoNotFound"
+	}
 	// With two reasons to refuse, either name is right.
 	if relay.TakenDown(a) && (want == "" || r.refusal == "RepoTakendown") {
 		want = "RepoTakendown"
