@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/starmirror/starmirror/mst"
 	"github.com/starmirror/starmirror/star"
@@ -26,8 +28,16 @@ const auditNote = store.Note[auditState]("audit")
 // roundTime is a little under the interval, so that a repo's turn comes within it.
 func (m *Mirror) roundTime() time.Duration { return m.cfg.AuditInterval / 10 * 9 }
 
-// runAudits spreads each round over the interval, and rests at least as long as it works.
+// runAudits checks the copies: all of them in turn, and at once those that damage may have touched.
 func (m *Mirror) runAudits(ctx context.Context) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.Go(func() error { return m.followDamage(ctx) })
+	g.Go(func() error { return m.auditInTurn(ctx) })
+	return g.Wait()
+}
+
+// auditInTurn spreads each round over the interval, and rests at least as long as it works.
+func (m *Mirror) auditInTurn(ctx context.Context) error {
 	if m.cfg.AuditInterval <= 0 {
 		return nil
 	}
@@ -88,24 +98,22 @@ func (m *Mirror) Audit(ctx context.Context, did string) (finding string, err err
 }
 
 func (m *Mirror) audit(ctx context.Context, did string) (finding string, err error) {
-	view, err := m.store.View(did)
+	seen, err := m.store.Head(did)
 	if err != nil {
 		return "", err
 	}
-	defer view.Close()
-	seen := &view.Head
-	if seen.Slot == 0 || !m.wants(seen) {
+	if seen.Slot == 0 || !m.wants(&seen) {
 		return "", ErrNotMirrored
 	}
-	outline, damage := recompute(ctx, view)
-	if ctx.Err() != nil {
-		return "", ctx.Err()
+	seen, finding, err = m.checkCopy(ctx, did)
+	if err != nil {
+		return "", err
 	}
 	m.counts.audits.Add(1)
-	if damage != nil {
-		return damage.Error(), m.ReportCorrupt(seen, damage)
+	if finding != "" {
+		return finding, nil
 	}
-	finding = m.auditPack(ctx, seen)
+	finding = m.auditPack(ctx, &seen)
 	return finding, m.update(did, func(w *worker, h *store.Head) error {
 		if finding != "" && h.Change == seen.Change {
 			m.counts.badPacks.Add(1)
@@ -115,7 +123,50 @@ func (m *Mirror) audit(ctx context.Context, did string) (finding string, err err
 		if time.Since(h.Resolved) > m.cfg.AuditInterval/2 && !withheld(h) {
 			w.request(h, needIdentity, routine)
 		}
-		return w.batch.SetOutline(h, seen, outline)
+		return nil
+	})
+}
+
+// checkCopy sets or clears a repo's Corrupt by what its records hash to. It returns the head that it checked.
+func (m *Mirror) checkCopy(ctx context.Context, did string) (seen store.Head, finding string, err error) {
+	var outline *star.Outline
+	var damage error
+	var losses int64
+	// A fault may pass, or be mended by the store, so only a second one counts.
+	for range 2 {
+		losses = m.store.Damage().Count
+		view, err := m.store.View(did)
+		if err != nil {
+			return seen, "", err
+		}
+		seen, damage = view.Head, nil
+		if seen.Slot != 0 {
+			outline, damage = recompute(ctx, view)
+		}
+		if err := cmp.Or(view.Close(), ctx.Err()); err != nil || seen.Slot == 0 {
+			return seen, "", err
+		}
+		if damage == nil {
+			break
+		}
+	}
+	if damage != nil {
+		finding = damage.Error()
+	}
+	return seen, finding, m.update(did, func(w *worker, h *store.Head) error {
+		switch {
+		case h.Slot != seen.Slot:
+			return nil
+		case damage != nil:
+			return w.corrupt(h, damage)
+		case losses != m.store.Damage().Count:
+			return nil // it may have lost records since
+		case h.Corrupt && seen.Corrupt:
+			if err := w.whole(h); err != nil {
+				return err
+			}
+		}
+		return w.batch.SetOutline(h, &seen, outline)
 	})
 }
 

@@ -25,6 +25,7 @@ func (r *rig) wantFinding(a *simnet.Account, words string) {
 }
 
 func (r *rig) reportCorrupt(a *simnet.Account) {
+	r.damage(a)
 	h := r.head(a)
 	r.must(r.m.ReportCorrupt(&h, errors.New("rot")))
 }

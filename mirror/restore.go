@@ -43,11 +43,14 @@ func (r *restoreState) awaitsReplay(h *store.Head) bool {
 func (m *Mirror) loadRestore() error {
 	r, err := restoreNote.Load(m.store)
 	m.restore.Store(&r)
+	if err == nil && m.store.Damage().Outdated {
+		err = m.doubtStatuses()
+	}
 	if err != nil || !m.store.IsBackup() {
 		return err
 	}
 	now := time.Now().Truncate(time.Microsecond)
-	err = m.changeRestore(func(r *restoreState) { r.Since, r.Replayed, r.Backup = now, now, true })
+	err = m.changeRestore(func(r *restoreState) { r.Since, r.Replayed, r.Backup = now, later(r.Replayed, now), true })
 	return errors.Join(err, m.reconciler.owe("the store is a backup"), m.store.Adopt())
 }
 

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -19,6 +20,8 @@ type Batch struct {
 	// logged holds the divergences that this batch adds or changes.
 	logged map[uint64]Divergence
 	loose  []looseSlot
+	// doubted says that Commit has marked a head Corrupt.
+	doubted bool
 
 	key, value []byte // scratch
 	encoded    []byte // the heads that Commit is writing
@@ -31,6 +34,7 @@ type edit struct {
 	changed   bool
 	indexed   indexedSet
 	value     []byte // head as stored, once Commit has encoded it
+	mends     uint64 // the store's count when the head, or the oldest of its records, was read
 }
 
 // NewBatch returns an empty batch.
@@ -53,16 +57,14 @@ func (b *Batch) delete(key []byte)     { _ = b.pebble().Delete(key, nil) }
 func (b *Batch) Head(did string) (*Head, error) {
 	e := b.heads[did]
 	if e == nil {
-		h, indexed, err := b.s.head(did)
-		if err != nil {
-			return nil, err
-		}
 		if last := len(b.spare) - 1; last >= 0 {
 			e, b.spare = b.spare[last], b.spare[:last]
 		} else {
 			e = new(edit)
 		}
-		*e = edit{old: h, head: h, indexed: indexed}
+		if err := b.s.readEdit(did, e); err != nil {
+			return nil, err
+		}
 		b.heads[did] = e
 	}
 	return &e.head, nil
@@ -95,14 +97,62 @@ func (b *Batch) Forget(h *Head) error {
 // after the next sync, and never before earlier batches are.
 func (b *Batch) Commit() error {
 	defer b.Discard()
+	for {
+		err := b.s.read(b.catchUp)
+		if err == nil {
+			err = b.s.write(b.write)
+		}
+		if err == nil && b.doubted {
+			err = b.s.uncheck()
+		}
+		if err == nil {
+			return b.s.read(b.tidy)
+		}
+		if !errors.Is(err, errMended) {
+			return err
+		}
+	}
+}
+
+var errMended = errors.New("the store was mended meanwhile")
+
+// catchUp lays the batch's heads over what a mending has left of them. Their copies may have lost records.
+func (b *Batch) catchUp() (err error) {
+	for did, e := range b.heads {
+		if !e.changed || e.mends == b.s.mends.Load() {
+			continue
+		}
+		if e.old, err = readHead(b.s.db, did); err != nil {
+			return err
+		}
+		e.mends, e.indexed = b.s.mends.Load(), indexedSet{}
+		if e.head.Slot != 0 {
+			e.head.doubt()
+			b.doubted = true
+		}
+	}
+	return nil
+}
+
+func (b *Batch) write() error {
+	for _, e := range b.heads {
+		if e.changed && e.mends != b.s.mends.Load() {
+			return errMended
+		}
+	}
 	var change tally
 	var queued [][]byte
+	var decisions string
 	b.encoded = b.encoded[:0]
-	for _, e := range b.heads {
-		if e.changed {
-			change.count(&e.old, -1)
-			change.count(&e.head, 1)
-			queued = b.writeHead(e, queued)
+	for did, e := range b.heads {
+		if !e.changed {
+			continue
+		}
+		change.count(&e.old, -1)
+		change.count(&e.head, 1)
+		queued = b.writeHead(e, queued)
+		if d := decisionOf(&e.head); d != decisionOf(&e.old) {
+			decisions += d.line(did)
 		}
 	}
 	if err := b.writeDivergences(); err != nil || b.b == nil {
@@ -112,7 +162,7 @@ func (b *Batch) Commit() error {
 	if change != (tally{}) {
 		_ = b.b.Merge([]byte(totalsKey), b.value, nil)
 	}
-	if err := b.flush(); err != nil {
+	if err := b.flushDecided(decisions); err != nil {
 		return err
 	}
 	for did, e := range b.heads {
@@ -126,10 +176,7 @@ func (b *Batch) Commit() error {
 		b.s.queued(key)
 	}
 	b.s.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	return b.tidy()
+	return err
 }
 
 func (b *Batch) flush() error {
@@ -143,10 +190,8 @@ func (b *Batch) flush() error {
 
 // tidy removes what the committed batch has made unreachable.
 func (b *Batch) tidy() error {
-	for _, slot := range b.loose {
-		if err := b.s.freeSlot(slot); err != nil {
-			return err
-		}
+	if err := b.s.freeSlots(b.loose); err != nil {
+		return err
 	}
 	if len(b.logged) > 0 {
 		return b.s.trimDivergences()
@@ -164,7 +209,7 @@ func (b *Batch) Discard() {
 	clear(b.heads)
 	clear(b.written)
 	clear(b.logged)
-	b.b, b.loose = nil, b.loose[:0]
+	b.b, b.loose, b.doubted = nil, b.loose[:0], false
 }
 
 // writeHead writes a head with the index entries that follow from it, and
@@ -181,6 +226,11 @@ func (b *Batch) writeHead(e *edit, queued [][]byte) [][]byte {
 	} else {
 		b.delete(b.key)
 	}
+	return b.index(old, h, queued)
+}
+
+// index moves a repo's entries in the sets and queues.
+func (b *Batch) index(old, h *Head, queued [][]byte) [][]byte {
 	b.member(Followed, h.DID, old.Followed(), h.Followed())
 	b.member(Withdrawn, h.DID, old.Status() != "", h.Status() != "")
 	b.member(Gone, h.DID, old.Gone() && old.Slot != 0, h.Gone() && h.Slot != 0)

@@ -17,7 +17,9 @@ type Cursor struct {
 
 // Cursor returns the saved cursor.
 func (s *Store) Cursor() (c Cursor, err error) {
-	err = get(s.db, []byte(cursorKey), func(value []byte) error { return json.Unmarshal(value, &c) })
+	err = s.read(func() error {
+		return get(s.db, []byte(cursorKey), func(value []byte) error { return json.Unmarshal(value, &c) })
+	})
 	return c, err
 }
 
@@ -27,5 +29,8 @@ func (s *Store) SaveCursor(c Cursor) error {
 	if err != nil {
 		return err
 	}
-	return s.set([]byte(cursorKey), value, pebble.Sync)
+	if err := s.write(func() error { return s.set([]byte(cursorKey), value, pebble.NoSync) }); err != nil {
+		return err
+	}
+	return s.Sync()
 }

@@ -44,11 +44,15 @@ func (b *Batch) Log(d Divergence) uint64 {
 }
 
 // Divergence returns an entry of the log. Its ID is 0 if the cap has taken it.
-func (b *Batch) Divergence(id uint64) (Divergence, error) {
+func (b *Batch) Divergence(id uint64) (d Divergence, err error) {
 	if d, ok := b.logged[id]; ok {
 		return d, nil
 	}
-	return b.s.divergence(id)
+	err = b.s.read(func() (err error) {
+		d, err = b.s.divergence(id)
+		return err
+	})
+	return d, err
 }
 
 func (s *Store) divergence(id uint64) (d Divergence, err error) {
@@ -86,7 +90,15 @@ func (b *Batch) dropPaths(did string) error {
 
 // Divergences returns the log newest first, from below the ID before, or from
 // its end for 0. With a DID, it returns only that repo's entries.
-func (s *Store) Divergences(did string, before uint64, limit int) ([]Divergence, error) {
+func (s *Store) Divergences(did string, before uint64, limit int) (list []Divergence, err error) {
+	err = s.read(func() (err error) {
+		list, err = s.divergences(did, before, limit)
+		return err
+	})
+	return list, err
+}
+
+func (s *Store) divergences(did string, before uint64, limit int) ([]Divergence, error) {
 	prefix := []byte{prefixDivergence}
 	if did != "" {
 		prefix = divergencePrefix(did)
@@ -110,8 +122,8 @@ func (s *Store) Divergences(did string, before uint64, limit int) ([]Divergence,
 }
 
 func (s *Store) findDivergences() error {
-	last, err := s.Divergences("", 0, 1)
-	if len(last) > 0 {
+	last, err := s.divergences("", 0, 1)
+	if len(last) > 0 && last[0].ID > s.lastDivergence.Load() {
 		s.lastDivergence.Store(last[0].ID)
 	}
 	return err

@@ -7,14 +7,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
-	"go.uber.org/zap"
 )
-
-// errDamaged marks a stored value that cannot be decoded.
-var errDamaged = errors.New("damaged")
-
-// IsDamage reports whether an error is due to damage in the store's files.
-func IsDamage(err error) bool { return pebble.IsCorruptionError(err) || errors.Is(err, errDamaged) }
 
 // Failed is closed once a write has failed. The store then takes no more
 // writes, calls under way may never return, and the process should exit.
@@ -32,7 +25,7 @@ func (s *Store) Err() error {
 
 func (s *Store) fail(cause error) error {
 	s.failOnce.Do(func() {
-		s.failure = fmt.Errorf("a write to the store in %s failed: %w", s.dir, cause)
+		s.failure = fmt.Errorf("a write to the store in %s failed: %w", s.dir, brief(cause))
 		close(s.failed)
 	})
 	return s.failure
@@ -48,35 +41,38 @@ func (s *Store) halt(cause error) {
 func (s *Store) listener() *pebble.EventListener {
 	return &pebble.EventListener{
 		BackgroundError: func(err error) {
-			if pebble.IsCorruptionError(err) {
-				s.stuckOn.Store(&err)
-			} else {
-				_ = s.fail(err) // Pebble would retry for ever on a full disk
+			// Pebble would retry for ever on a full disk. And a writer that waits for
+			// a compaction would for ever hold up the mending that the compaction needs.
+			if pebble.ExtractDataCorruptionInfo(err) == nil || s.stalled.Load() {
+				_ = s.fail(err)
+				return
+			}
+			select {
+			case s.damagedTables <- brief(err):
+			default: // Pebble will meet it again
 			}
 		},
-		// Damaged records are downloaded again, so the store goes on for as long as it can take writes.
-		DataCorruption: func(info pebble.DataCorruptionInfo) {
-			s.opts.Logger.Error("a table of the store is damaged", zap.String("file", info.Path), zap.Error(info.Details))
-		},
-		WriteStallBegin: func(pebble.WriteStallBeginInfo) {
-			if cause := s.stuckOn.Load(); cause != nil {
-				_ = s.fail(*cause)
-			}
-		},
+		// Whoever gets the error has the table mended. Without this function Pebble ends the process.
+		DataCorruption:  func(pebble.DataCorruptionInfo) {},
+		WALCreated:      func(pebble.WALCreateInfo) { s.newLog.Store(true) },
+		WriteStallBegin: func(info pebble.WriteStallBeginInfo) { s.stalled.Store(strings.HasPrefix(info.Reason, "L0")) },
+		WriteStallEnd:   func() { s.stalled.Store(false) },
 	}
 }
 
 type pebbleLogger struct{ s *Store }
 
 func (l pebbleLogger) Infof(format string, args ...any) {
-	l.s.opts.Logger.Sugar().Debugf(format, args...)
+	l.s.opts.Logger.Debug(firstLine(fmt.Sprintf(format, args...)))
 }
 
 func (l pebbleLogger) Errorf(format string, args ...any) {
-	l.s.opts.Logger.Sugar().Errorf(format, args...)
+	l.s.opts.Logger.Error(firstLine(fmt.Sprintf(format, args...)))
 }
 
-func (l pebbleLogger) Fatalf(format string, args ...any) { l.s.halt(fmt.Errorf(format, args...)) }
+func (l pebbleLogger) Fatalf(format string, args ...any) {
+	l.s.halt(errors.New(firstLine(fmt.Sprintf(format, args...))))
+}
 
 // A haltingFS halts the store when its write-ahead log cannot be written.
 type haltingFS struct {
@@ -88,11 +84,6 @@ func (h haltingFS) Unwrap() vfs.FS { return h.FS }
 
 func (h haltingFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	f, err := h.FS.Create(name, category)
-	return h.watch(name, f, err)
-}
-
-func (h haltingFS) ReuseForWrite(old, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	f, err := h.FS.ReuseForWrite(old, name, category)
 	return h.watch(name, f, err)
 }
 

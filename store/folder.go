@@ -18,8 +18,12 @@ import (
 const (
 	format     = 2
 	formatFile = "FORMAT"
-	backupFile = "BACKUP"  // marks a copy that has not yet been run
-	loadFolder = "loading" // tables on their way to ingestion
+	backupFile = "BACKUP" // marks a copy that has not yet been run
+	// These three outlive damage to the database.
+	decisionsFile = "DECISIONS"
+	syncedFile    = "SYNCED"
+	damageFile    = "DAMAGE"
+	loadFolder    = "loading" // tables on their way to ingestion
 )
 
 // ErrInUse is returned by Open for a store that is already open.
@@ -88,16 +92,28 @@ func (s *Store) Backup(dir string) error {
 	if _, err := files.Stat(dir); err == nil {
 		return fmt.Errorf("%s already exists", dir)
 	}
+	mends := s.mends.Load()
 	if err := s.Sync(); err != nil {
 		return err
 	}
+	s.syncMu.Lock()
+	synced := syncedText(s.synced)
+	s.syncMu.Unlock()
 	// The copy gets its name last, so that half a backup never passes for a store.
 	partial := dir + ".partial"
-	err := s.db.Checkpoint(partial)
-	if err != nil {
+	if err := s.db.Checkpoint(partial); err != nil {
 		return fmt.Errorf("writing the backup: %w", err)
 	}
-	err = errors.Join(writeFile(files, partial, backupFile, ""), writeFile(files, partial, formatFile, strconv.Itoa(format)+"\n"))
+	s.decisionsMu.Lock()
+	decisions, err := readFile(files, s.path(decisionsFile))
+	s.decisionsMu.Unlock()
+	err = errors.Join(err, s.saveDamage(partial))
+	if mends != s.mends.Load() {
+		err = errors.New("a damaged table was left behind meanwhile; try again")
+	}
+	for name, text := range map[string]string{decisionsFile: decisions, syncedFile: synced, backupFile: "", formatFile: strconv.Itoa(format) + "\n"} {
+		err = errors.Join(err, writeFile(files, partial, name, text))
+	}
 	if err == nil {
 		err = files.Rename(partial, dir)
 	}
@@ -127,7 +143,7 @@ func readFile(files vfs.FS, path string) (string, error) {
 		return "", err
 	}
 	defer f.Close()
-	text, err := io.ReadAll(io.LimitReader(f, 64))
+	text, err := io.ReadAll(f)
 	return string(text), err
 }
 

@@ -54,6 +54,15 @@ func (c *headCache) drop(did string) {
 	}
 }
 
+func (c *headCache) clear() {
+	for i := range c.places {
+		p := &c.places[i]
+		p.mu.Lock()
+		p.did = ""
+		p.mu.Unlock()
+	}
+}
+
 func (c *headCache) put(did string, value []byte, indexed *indexedSet) {
 	const largest = 1 << 10 // a usual head takes 450 bytes
 	if len(value) > largest {

@@ -8,16 +8,20 @@ import (
 
 // Head returns the head of a DID. For an unknown one, only its DID is set.
 func (s *Store) Head(did string) (Head, error) {
-	h, _, err := s.head(did)
-	return h, err
+	var e edit
+	err := s.readEdit(did, &e)
+	return e.head, err
 }
 
-func (s *Store) head(did string) (h Head, indexed indexedSet, err error) {
-	h, indexed, ok := s.heads.get(did)
-	if !ok {
-		h, err = readHead(s.db, did)
-	}
-	return h, indexed, err
+func (s *Store) readEdit(did string, e *edit) error {
+	return s.read(func() (err error) {
+		h, indexed, ok := s.heads.get(did)
+		if !ok {
+			h, err = readHead(s.db, did)
+		}
+		*e = edit{old: h, head: h, indexed: indexed, mends: s.mends.Load()}
+		return err
+	})
 }
 
 func readHead(r pebble.Reader, did string) (Head, error) {
@@ -47,6 +51,14 @@ const (
 // position. It also returns the position to go on from, or "" at the end.
 // In a set that is in DID order, any DID is a position.
 func (s *Store) Heads(set Set, after string, limit int) (heads []Head, next string, err error) {
+	err = s.read(func() (err error) {
+		heads, next, err = s.readHeads(set, after, limit)
+		return err
+	})
+	return heads, next, err
+}
+
+func (s *Store) readHeads(set Set, after string, limit int) (heads []Head, next string, err error) {
 	snap := s.db.NewSnapshot()
 	defer snap.Close()
 	skip := map[Set]int{Queued: jobKeySize - 1, Unarchived: archiveKeySize - 1}[set]
@@ -91,6 +103,14 @@ func (s *Store) Each(set Set, visit func(Head) error) error {
 
 // HeadsWith is like Heads, for the repos that have a record in a collection.
 func (s *Store) HeadsWith(collection, after string, limit int) (heads []Head, next string, err error) {
+	err = s.read(func() (err error) {
+		heads, next, err = s.readHeadsWith(collection, after, limit)
+		return err
+	})
+	return heads, next, err
+}
+
+func (s *Store) readHeadsWith(collection, after string, limit int) (heads []Head, next string, err error) {
 	snap := s.db.NewSnapshot()
 	defer snap.Close()
 	prefix := collectionPrefix(nil, []byte(collection))

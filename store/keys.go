@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// The key layout of format 1. Numbers are big-endian, so that they sort.
+// The key layout of format 2. Numbers are big-endian, so that they sort.
 //
 //	a due did               the archive queue
 //	c collection 0 did 0 slot   which repos have a collection
@@ -24,6 +24,8 @@ import (
 //	t                       the totals, as merged differences
 //	w did                   withdrawn repos
 //	x name                  the store's own state
+//	y did 0 slot            a freed slot, whose bytes may still be in tables
+//	z did 0 slot            an erasure, after which the repo's freed slots are purged
 const (
 	prefixArchive       = 'a'
 	prefixCollection    = 'c'
@@ -40,12 +42,17 @@ const (
 	prefixRecord        = 'r'
 	prefixLooseSlot     = 's'
 	prefixWithdrawn     = 'w'
+	prefixFormerSlot    = 'y'
+	prefixErased        = 'z'
 )
 
 const (
 	totalsKey    = "t"
 	cursorKey    = "xcursor"
 	slotLimitKey = "xslots"
+	decidedKey   = "xdecided"
+	lastSyncKey  = "xsync"
+	syncSumKey   = "xsyncs"
 
 	slotKeySize    = 1 + 8
 	archiveKeySize = 1 + 8         // before the DID
@@ -79,6 +86,10 @@ func collectionKey(dst, collection []byte, did string, slot uint64) []byte {
 
 func divergencePrefix(did string) []byte {
 	return append(nameKey(prefixDivergenceDID, did), 0)
+}
+
+func didSlotKey(prefix byte, did string, slot uint64) []byte {
+	return binary.BigEndian.AppendUint64(append(nameKey(prefix, did), 0), slot)
 }
 
 func divergenceDIDKey(did string, id uint64) []byte {

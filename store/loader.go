@@ -8,9 +8,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
-	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
 	"github.com/cockroachdb/pebble/v2/sstable"
-	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/starmirror/starmirror/star"
 )
@@ -27,6 +25,7 @@ type Loader struct {
 	s              *Store
 	loose          looseSlot
 	records, bytes int64
+	mends          uint64 // the store's count at the start
 
 	// batch gathers index entries, and the records until they prove too many.
 	batch *pebble.Batch
@@ -44,7 +43,7 @@ func (s *Store) NewLoader(did string) (*Loader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Loader{s: s, loose: looseSlot{slot, did}, batch: s.loadBatch()}, nil
+	return &Loader{s: s, loose: looseSlot{slot: slot, did: did}, mends: s.mends.Load(), batch: s.loadBatch()}, nil
 }
 
 func (s *Store) loadBatch() *pebble.Batch {
@@ -83,7 +82,7 @@ func (l *Loader) Add(path, record []byte) error {
 // switchToTables moves the records gathered so far from the batch to a table.
 func (l *Loader) switchToTables() error {
 	// Ingestion bypasses the log, so the marker has to be durable first.
-	if err := l.s.set(l.loose.key(), []byte(l.loose.did), pebble.Sync); err != nil {
+	if err := l.s.write(func() error { return l.s.set(l.loose.key(), []byte(l.loose.did), pebble.Sync) }); err != nil {
 		return err
 	}
 	gathered := l.batch
@@ -108,11 +107,11 @@ func (l *Loader) tablePath() string {
 
 func (l *Loader) addToTable(key, record []byte) error {
 	if l.table == nil {
-		f, err := l.s.opts.FS.Create(l.tablePath(), vfs.WriteCategoryUnspecified)
+		table, err := l.s.newTable(l.tablePath())
 		if err != nil {
 			return l.s.fail(err)
 		}
-		l.table = sstable.NewWriter(objstorageprovider.NewFileWritable(f), l.s.tables.MakeWriterOptions(lastLevel, l.s.db.TableFormat()))
+		l.table = table
 	}
 	if err := l.table.Set(key, record); err != nil {
 		return l.s.fail(err)
@@ -131,14 +130,15 @@ func (l *Loader) Finish() error {
 		if err := table.Close(); err != nil {
 			return l.s.fail(err)
 		}
-		if err := l.s.db.Ingest(context.Background(), []string{l.tablePath()}); err != nil {
+		// Ingestion reads the tables around the new one.
+		if err := l.s.read(func() error { return brief(l.s.db.Ingest(context.Background(), []string{l.tablePath()})) }); err != nil {
 			return l.s.fail(err)
 		}
 	}
 	batch := l.batch
 	l.marked, l.batch = true, l.s.db.NewBatch()
 	_ = batch.Set(l.loose.key(), []byte(l.loose.did), nil)
-	if err := l.s.commit(batch, pebble.NoSync); err != nil {
+	if err := l.s.write(func() error { return l.s.commit(batch, pebble.NoSync) }); err != nil {
 		return err
 	}
 	l.s.freeLoadBatch(batch)
@@ -164,7 +164,12 @@ func (l *Loader) Close() error {
 		err = errors.Join(err, l.table.Close(), l.s.opts.FS.Remove(l.tablePath()))
 	}
 	if l.marked && !l.installed {
-		err = errors.Join(err, l.s.freeSlot(l.loose))
+		err = errors.Join(err, l.s.read(func() error {
+			// The repo may have been erased during the download.
+			h, err := readHead(l.s.db, l.loose.did)
+			l.loose.erased = h.Slot == 0 && h.Status() != ""
+			return errors.Join(err, l.s.freeSlot(l.loose))
+		}))
 	}
 	return err
 }

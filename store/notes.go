@@ -13,7 +13,9 @@ type Note[T any] string
 
 // Load returns the note's value, or the zero value if it was never saved.
 func (n Note[T]) Load(s *Store) (value T, err error) {
-	err = get(s.db, nameKey(prefixNote, string(n)), func(b []byte) error { return json.Unmarshal(b, &value) })
+	err = s.read(func() error {
+		return get(s.db, nameKey(prefixNote, string(n)), func(b []byte) error { return json.Unmarshal(b, &value) })
+	})
 	if err != nil {
 		err = fmt.Errorf("reading the note %q: %w", string(n), err)
 	}
@@ -26,5 +28,5 @@ func (n Note[T]) Save(s *Store, value T) error {
 	if err != nil {
 		return err
 	}
-	return s.set(nameKey(prefixNote, string(n)), b, pebble.NoSync)
+	return s.write(func() error { return s.set(nameKey(prefixNote, string(n)), b, pebble.NoSync) })
 }

@@ -48,9 +48,13 @@ func (b *Batch) SetOutline(h, seen *Head, outline *star.Outline) error {
 		return err
 	}
 	if h.outlineAt != 0 {
-		err := scanChanged(b.s.db, h, seen.Change, func(key []byte, paths [][]byte) {
-			b.delete(key)
-			h.changedKeys -= int64(len(paths))
+		keys := h.changedKeys
+		err := b.s.read(func() error {
+			h.changedKeys = keys
+			return scanChanged(b.s.db, h, seen.Change, func(key []byte, paths [][]byte) {
+				b.delete(key)
+				h.changedKeys -= int64(len(paths))
+			})
 		})
 		if err != nil {
 			return err

@@ -46,16 +46,19 @@ func (s *Store) tasks(f *floor, prefix []byte, limit int) (tasks []Task, err err
 	}
 	end := prefixEnd(prefix)
 	least := end
-	err = scan(s.db, from, end, false, func(key, _ []byte) error {
-		if len(tasks) == 0 {
-			least = bytes.Clone(key)
-		}
-		key = key[len(prefix):]
-		tasks = append(tasks, Task{DID: string(key[8:]), Due: fromMicros(binary.BigEndian.Uint64(key))})
-		if len(tasks) >= limit {
-			return errStop
-		}
-		return nil
+	err = s.read(func() error {
+		tasks, least = nil, end
+		return scan(s.db, from, end, false, func(key, _ []byte) error {
+			if len(tasks) == 0 {
+				least = bytes.Clone(key)
+			}
+			key = key[len(prefix):]
+			tasks = append(tasks, Task{DID: string(key[8:]), Due: fromMicros(binary.BigEndian.Uint64(key))})
+			if len(tasks) >= limit {
+				return errStop
+			}
+			return nil
+		})
 	})
 	if err != nil {
 		return nil, err
@@ -136,7 +139,9 @@ func (s *Store) findQueues() error {
 		if key == nil {
 			return err
 		}
+		s.mu.Lock()
 		s.queued(key)
+		s.mu.Unlock()
 		from = prefixEnd(jobPrefix(queueOf(key)))
 	}
 }

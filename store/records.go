@@ -33,16 +33,20 @@ func (b *Batch) Apply(h *Head, c *commit.Commit, writes []Write, maxBytes int64)
 	if b.MustCommitBefore(h.DID, writes) {
 		return errors.New("the batch already holds writes for " + h.DID)
 	}
-	records, size, err := b.measure(h, writes)
+	var records, size int64
+	var emptied [][]byte
+	err := b.s.read(func() (err error) {
+		records, size, err = b.measure(h, writes)
+		if err == nil {
+			emptied, err = b.emptied(h, writes)
+		}
+		return err
+	})
 	if err != nil {
 		return err
 	}
 	if size > maxBytes && size > h.Bytes {
 		return ErrFull
-	}
-	emptied, err := b.emptied(h, writes)
-	if err != nil {
-		return err
 	}
 	indexed := &b.heads[h.DID].indexed
 	for _, collection := range emptied {

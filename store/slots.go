@@ -17,12 +17,16 @@ const slotsPerSync = 1024
 type looseSlot struct {
 	slot uint64
 	did  string
+	// erased has the bytes of this slot and the repo's earlier ones taken off the disk.
+	erased bool
 }
 
 func (l looseSlot) key() []byte { return numberKey(nil, prefixLooseSlot, l.slot) }
 
 // newSlot returns a slot that was never used, in this run or before a crash.
 func (s *Store) newSlot() (uint64, error) {
+	s.gate.RLock()
+	defer s.gate.RUnlock()
 	s.slotMu.Lock()
 	defer s.slotMu.Unlock()
 	if s.nextSlot == s.slotLimit {
@@ -54,23 +58,36 @@ func (s *Store) freeSlot(l looseSlot) error {
 		_ = b.pebble().DeleteRange(numberKey(nil, prefix, l.slot), numberKey(nil, prefix, l.slot+1), nil)
 	}
 	b.delete(numberKey(nil, prefixOutline, l.slot))
+	b.set(didSlotKey(prefixFormerSlot, l.did, l.slot), nil)
+	if l.erased {
+		b.set(didSlotKey(prefixErased, l.did, l.slot), nil)
+		defer s.wakePurge()
+	}
 	b.delete(l.key())
 	return b.flush()
 }
 
-func (s *Store) freeLooseSlots() error {
-	if s.opts.ReadOnly {
-		return nil
+func (s *Store) freeSlots(slots []looseSlot) error {
+	for _, slot := range slots {
+		if err := s.freeSlot(slot); err != nil {
+			return err
+		}
 	}
+	return nil
+}
+
+// freeLooseSlots cannot tell which slots a crash has cut off from an erasure, so it purges them all.
+func (s *Store) freeLooseSlots() error {
 	return scanPrefix(s.db, []byte{prefixLooseSlot}, func(key, did []byte) error {
-		return s.freeSlot(looseSlot{binary.BigEndian.Uint64(key[1:]), string(did)})
+		return s.freeSlot(looseSlot{binary.BigEndian.Uint64(key[1:]), string(did), true})
 	})
 }
 
 // release cuts a head loose from its copy, which Commit then frees.
-func (b *Batch) release(h *Head) {
-	if h.Slot != 0 {
-		old := looseSlot{h.Slot, h.DID}
+func (b *Batch) release(h *Head, erased bool) {
+	// An erased repo with no copy may still have had downloads.
+	if h.Slot != 0 || erased && h.Known {
+		old := looseSlot{h.Slot, h.DID, erased}
 		b.set(old.key(), []byte(h.DID))
 		b.loose = append(b.loose, old)
 	}
@@ -78,19 +95,26 @@ func (b *Batch) release(h *Head) {
 	h.Corrupt, b.heads[h.DID].indexed = false, indexedSet{}
 }
 
-// Erase removes a repo's copy, and its paths from the divergence log.
+// Erase removes a repo's copy, and its paths from the divergence log. The bytes of
+// this copy and of earlier ones leave the disk soon after the views that are open have closed.
 func (b *Batch) Erase(h *Head) error {
-	b.release(h)
+	b.erase(h)
+	return b.dropPaths(h.DID)
+}
+
+func (b *Batch) erase(h *Head) {
+	b.release(h, true)
 	h.Commit, h.Rev, h.Root, h.Signer = nil, "", mst.CID{}, commit.Key{}
 	h.Change++
 	b.Save(h)
-	return b.dropPaths(h.DID)
 }
 
 // Install makes the records of a finished loader the repo's copy, in place of
 // any other. The caller has checked them against c, and c against signer.
 func (b *Batch) Install(h *Head, l *Loader, c *commit.Commit, signer commit.Key) {
-	b.release(h)
+	b.release(h, false)
+	e := b.heads[h.DID]
+	e.mends = min(e.mends, l.mends)
 	b.delete(l.loose.key())
 	l.installed = true
 	h.Slot, h.Records, h.Bytes = l.loose.slot, l.records, l.bytes

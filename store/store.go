@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -41,9 +42,29 @@ type Store struct {
 	// loadBatches keeps the large batches of loaders apart from Pebble's pool of small ones.
 	loadBatches pool.Pool[pebble.Batch]
 
-	opened atomic.Bool
-	// stuckOn is the damage that a compaction has met, and will meet again.
-	stuckOn  atomic.Pointer[error]
+	logs *replayFS
+
+	// gate is closed while a table is mended. Each write holds it open, and each read but a scan of records.
+	gate             sync.RWMutex
+	mending, stalled atomic.Bool
+	// mends counts the mendings. What was read before one may be gone after it.
+	mends          atomic.Uint64
+	damage         atomic.Pointer[damageState]
+	damagedTables  chan error
+	mended, erased chan struct{}
+	stop           context.CancelFunc
+	background     sync.WaitGroup
+
+	// decisionsMu guards the file of decisions, and decided, its length.
+	decisionsMu sync.Mutex
+	decided     int64
+	// syncMu guards the numbers of the last sync begun and the last one done, and the file of that.
+	syncMu        sync.Mutex
+	syncs, synced int64
+	syncedFile    vfs.File
+	newLog        atomic.Bool
+
+	opened   atomic.Bool
 	failOnce sync.Once
 	failed   chan struct{}
 	failure  error // set before failed is closed
@@ -79,54 +100,123 @@ func Open(dir string, opts Options) (*Store, error) {
 	if opts.Logger == nil {
 		opts.Logger = zap.NewNop()
 	}
-	s := &Store{dir: dir, opts: opts, heads: newHeadCache(opts.CacheSize), failed: make(chan struct{}), jobs: map[Queue]*floor{}}
+	s := &Store{
+		dir: dir, opts: opts, heads: newHeadCache(opts.CacheSize), logs: &replayFS{FS: opts.FS}, jobs: map[Queue]*floor{},
+		failed: make(chan struct{}), damagedTables: make(chan error, 1), mended: make(chan struct{}, 1), erased: make(chan struct{}, 1),
+	}
 	s.loadBatches.Keep = 2
 	if err := s.claimFolder(); err != nil {
 		return nil, err
 	}
 	s.tables = s.pebbleOptions()
-	db, err := pebble.Open(dir, s.tables)
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", dir, err), s.lock.Close())
-	}
-	s.db = db
 	if err := s.recover(); err != nil {
-		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", dir, err), s.Close())
+		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", dir, cmp.Or(s.Err(), err)), s.release())
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	if !opts.ReadOnly {
+		s.background.Go(func() { s.runMends(ctx) })
+		s.background.Go(func() { s.runPurges(ctx) })
 	}
 	s.opened.Store(true)
 	return s, nil
 }
 
-// recover rebuilds the state in memory, and frees what a crash left behind.
+// recover opens the database, makes up for damage, and frees what a crash left behind.
 func (s *Store) recover() error {
-	if err := get(s.db, []byte(totalsKey), s.totals.MergeNewer); err != nil {
+	if err := s.loadDamage(); err != nil {
 		return err
 	}
-	s.slotLimit = 1
-	err := get(s.db, []byte(slotLimitKey), func(value []byte) error {
-		s.slotLimit = binary.BigEndian.Uint64(value)
-		return nil
-	})
+	damaged, err := s.openDatabase()
+	s.logs.done = true
 	if err != nil {
 		return err
 	}
-	s.nextSlot = s.slotLimit
-	for _, step := range []func() error{s.findQueues, s.findDivergences, s.freeLooseSlots} {
-		if err := step(); err != nil {
+	if s.opts.ReadOnly {
+		// The rest of a damaged store is still worth reading.
+		if err := cmp.Or(s.checkSyncs(), s.loadState()); len(damaged) == 0 && !IsDamage(err) {
+			return err
+		}
+		return nil
+	}
+	if err := s.openSyncedFile(); err != nil {
+		return err
+	}
+	// A rebuild would wipe the traces of lost writes, so they are looked for first.
+	err = s.checkSyncs()
+	if IsDamage(err) {
+		err = errors.Join(err, s.changeDamage(func(d *damageState) { d.Outdated = true }))
+	}
+	for _, err := range append(damaged, err) {
+		if err != nil && !s.mendAfter(err) {
+			return err
+		}
+	}
+	decisions := func() error { return s.loadDecisions(false) }
+	for _, step := range []func() error{s.rebuild, s.loadState, decisions, s.freeLooseSlots} {
+		if err := s.read(step); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// loadState reads what the store keeps in memory.
+func (s *Store) loadState() error {
+	var totals tally
+	if err := get(s.db, []byte(totalsKey), totals.MergeNewer); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	s.totals = totals
+	s.archive.lower([]byte{prefixArchive})
+	s.mu.Unlock()
+	s.slotLimit = 1
+	err := get(s.db, []byte(slotLimitKey), func(value []byte) error {
+		s.slotLimit = binary.BigEndian.Uint64(value)
+		return nil
+	})
+	s.nextSlot = s.slotLimit
+	erased, erasedErr := firstKey(s.db, []byte{prefixErased}, []byte{prefixErased + 1})
+	if erased != nil {
+		s.wakePurge()
+	}
+	return cmp.Or(err, erasedErr, s.findQueues(), s.findDivergences())
+}
+
 // Close syncs and closes the store. Views and loaders must be closed first.
 func (s *Store) Close() error {
-	if err := s.Err(); err != nil {
-		// After a failed write Pebble may hold its own locks for good.
-		return errors.Join(err, s.lock.Close())
+	s.stop()
+	if s.Err() == nil && !s.opts.ReadOnly {
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
+			s.background.Wait()
+			ctx, cancel := context.WithTimeout(context.Background(), purgeDelay)
+			defer cancel()
+			_, _ = s.purge(ctx) // the next start does the rest
+			if s.Sync() == nil {
+				_ = s.syncedFile.Sync()
+			}
+		}()
+		select {
+		case <-done:
+		case <-s.failed:
+		}
 	}
-	s.opened.Store(false)
-	return errors.Join(s.db.Close(), s.lock.Close())
+	return errors.Join(s.Err(), s.release())
+}
+
+func (s *Store) release() (err error) {
+	// After a failed write Pebble may hold its own locks for good.
+	if s.db != nil && s.Err() == nil {
+		s.opened.Store(false)
+		err = s.db.Close()
+	}
+	if s.syncedFile != nil && s.Err() == nil {
+		err = errors.Join(err, s.syncedFile.Close())
+	}
+	return errors.Join(err, s.lock.Close())
 }
 
 // apply commits and closes b.
@@ -137,18 +227,26 @@ func (s *Store) apply(b *pebble.Batch, opts *pebble.WriteOptions) error {
 	return b.Close()
 }
 
-// commit is the way of every write.
-func (s *Store) commit(b *pebble.Batch, opts *pebble.WriteOptions) error {
-	if err := s.Err(); err != nil {
-		return err
-	}
+func (s *Store) writable() error {
 	if s.opts.ReadOnly {
 		return ErrReadOnly
+	}
+	return s.Err()
+}
+
+// commit is the way of every write.
+func (s *Store) commit(b *pebble.Batch, opts *pebble.WriteOptions) (err error) {
+	if err := s.writable(); err != nil {
+		return err
 	}
 	if err := b.Commit(opts); err != nil {
 		return s.fail(err)
 	}
-	return nil
+	// Each log gets a number, so that none can go missing unnoticed.
+	if s.newLog.Load() && s.newLog.Swap(false) {
+		_, err = s.countSync()
+	}
+	return err
 }
 
 func (s *Store) set(key, value []byte, opts *pebble.WriteOptions) error {
@@ -157,19 +255,16 @@ func (s *Store) set(key, value []byte, opts *pebble.WriteOptions) error {
 	return s.apply(b, opts)
 }
 
-// Sync makes all earlier writes durable.
-func (s *Store) Sync() error {
-	b := s.db.NewBatch()
-	_ = b.LogData(nil, nil)
-	return s.apply(b, pebble.Sync)
-}
-
 // Compact rewrites the whole store in its smallest form.
 func (s *Store) Compact(ctx context.Context) error {
 	if s.opts.ReadOnly {
 		return ErrReadOnly
 	}
-	return s.db.Compact(ctx, []byte{0}, []byte{0xff}, true)
+	for {
+		if err := brief(s.db.Compact(ctx, []byte{0}, []byte{0xff}, true)); !s.mendAfter(err) {
+			return err
+		}
+	}
 }
 
 // DiskUsage returns the bytes that the store's files take.
@@ -182,7 +277,7 @@ func get(r pebble.Reader, key []byte, use func(value []byte) error) error {
 		return nil
 	}
 	if err != nil {
-		return err
+		return brief(err)
 	}
 	defer closer.Close()
 	return use(value)
@@ -212,13 +307,13 @@ func scan(r pebble.Reader, from, to []byte, reverse bool, visit func(key, value 
 	for ok := first(); ok; ok = next() {
 		value, err := it.ValueAndErr()
 		if err != nil {
-			return err
+			return brief(err)
 		}
 		if err := visit(it.Key(), value); err != nil {
 			return unlessStop(err)
 		}
 	}
-	return it.Error()
+	return brief(it.Error())
 }
 
 func scanPrefix(r pebble.Reader, prefix []byte, visit func(key, value []byte) error) error {

@@ -17,7 +17,8 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	compactions := max(1, runtime.GOMAXPROCS(0)/2)
 	writeBuffer := min(max(s.opts.CacheSize/8, 1<<20), 128<<20)
 	o := &pebble.Options{
-		FS:                 haltingFS{s.opts.FS, s},
+		FS:                 haltingFS{s.logs, s},
+		Cleaner:            deletingCleaner{},
 		Lock:               s.lock,
 		ReadOnly:           s.opts.ReadOnly,
 		Logger:             pebbleLogger{s},
@@ -49,6 +50,8 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	o.Experimental.SpanPolicyFunc = pebble.MakeStaticSpanPolicyFunc(pebble.DefaultComparer.Compare,
 		pebble.KeyRange{Start: []byte{prefixHead}, End: []byte{prefixHead + 1}},
 		pebble.SpanPolicy{PreferFastCompression: true})
+	// A mending must be done when it returns, and learn of its failure.
+	o.Experimental.DisableIngestAsFlushable = s.mending.Load
 	o.EnsureDefaults()
 	return o
 }

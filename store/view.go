@@ -13,19 +13,37 @@ import (
 // A View is one repo at one moment. Later writes do not show in it, and their
 // old data stays on disk until it is closed.
 type View struct {
-	Head Head
-	snap *pebble.Snapshot
+	Head  Head
+	s     *Store
+	snap  *pebble.Snapshot
+	mends uint64
 }
 
 // View returns the current state of a repo. For an unknown DID it is empty.
-func (s *Store) View(did string) (*View, error) {
-	snap := s.db.NewSnapshot()
-	h, err := readHead(snap, did)
-	if err != nil {
-		_ = snap.Close()
-		return nil, err
+func (s *Store) View(did string) (v *View, err error) {
+	err = s.read(func() error {
+		snap := s.db.NewSnapshot()
+		h, err := readHead(snap, did)
+		if err != nil {
+			_ = snap.Close()
+			return err
+		}
+		v = &View{Head: h, s: s, snap: snap, mends: s.mends.Load()}
+		return nil
+	})
+	return v, err
+}
+
+// read fails if the store was mended since the view was made, as that takes keys from snapshots too.
+func (v *View) read(do func() error) (err error) {
+	if v.mends == v.s.mends.Load() {
+		err = do()
 	}
-	return &View{Head: h, snap: snap}, nil
+	if v.mends != v.s.mends.Load() {
+		return fmt.Errorf("a table in %s was %w, and was left behind during the read", v.s.dir, errDamaged)
+	}
+	v.s.mendAfter(err)
+	return err
 }
 
 // Close frees the view.
@@ -33,9 +51,11 @@ func (v *View) Close() error { return v.snap.Close() }
 
 // Get returns the record at path, or nil.
 func (v *View) Get(path []byte) (record []byte, err error) {
-	err = get(v.snap, recordKey(nil, v.Head.Slot, path), func(value []byte) error {
-		record = append([]byte{}, value...)
-		return nil
+	err = v.read(func() error {
+		return get(v.snap, recordKey(nil, v.Head.Slot, path), func(value []byte) error {
+			record = append([]byte{}, value...)
+			return nil
+		})
 	})
 	return record, err
 }
@@ -43,22 +63,24 @@ func (v *View) Get(path []byte) (record []byte, err error) {
 // Scan visits the records with paths in [from, to) in order; a nil bound is
 // none. The slices are good until visit returns.
 func (v *View) Scan(from, to []byte, visit func(path, record []byte) error) error {
-	return scanSlot(v.snap, v.Head.Slot, from, to, false, visit)
+	return v.read(func() error { return scanSlot(v.snap, v.Head.Slot, from, to, false, visit) })
 }
 
 // ScanReverse is Scan from the last path to the first.
 func (v *View) ScanReverse(from, to []byte, visit func(path, record []byte) error) error {
-	return scanSlot(v.snap, v.Head.Slot, from, to, true, visit)
+	return v.read(func() error { return scanSlot(v.snap, v.Head.Slot, from, to, true, visit) })
 }
 
 // Collections returns the first names of the repo's collections, in the order of their records.
 func (v *View) Collections(limit int) (names []string, err error) {
-	err = scanCollections(v.snap, v.Head.Slot, func(collection []byte) error {
-		if len(names) >= limit {
-			return errStop
-		}
-		names = append(names, string(collection))
-		return nil
+	err = v.read(func() error {
+		return scanCollections(v.snap, v.Head.Slot, func(collection []byte) error {
+			if len(names) >= limit {
+				return errStop
+			}
+			names = append(names, string(collection))
+			return nil
+		})
 	})
 	return names, err
 }
@@ -69,11 +91,15 @@ func (v *View) Repo() (*star.Repo, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the stored commit of %s: %w", v.Head.DID, err)
 	}
-	outline, changed, err := readOutline(v.snap, &v.Head)
+	repo := &star.Repo{Header: star.Header{Root: c.Data, Commit: &c}, Source: v}
+	err = v.read(func() (err error) {
+		repo.Outline, repo.Changed, err = readOutline(v.snap, &v.Head)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
-	return &star.Repo{Header: star.Header{Root: c.Data, Commit: &c}, Source: v, Outline: outline, Changed: changed}, nil
+	return repo, nil
 }
 
 func scanSlot(r pebble.Reader, slot uint64, from, to []byte, reverse bool, visit func(path, record []byte) error) error {
@@ -108,5 +134,5 @@ func scanCollections(r pebble.Reader, slot uint64, visit func(collection []byte)
 			ok = it.SeekGE(append(recordKey(nil, slot, collection), '/'+1))
 		}
 	}
-	return it.Error()
+	return brief(it.Error())
 }

@@ -1,0 +1,224 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
+)
+
+// maxDamagedTables bounds how many tables one mending takes on.
+const maxDamagedTables = 256
+
+// gaps are ranges of keys, of which any may be lost or have an older value again.
+type gaps []pebble.KeyRange
+
+// touch reports whether a key that starts with prefix may lie in a gap.
+func (g gaps) touch(prefix ...byte) bool {
+	return slices.ContainsFunc(g, func(r pebble.KeyRange) bool {
+		return bytes.Compare(r.End, prefix) > 0 && (bytes.Compare(r.Start, prefix) < 0 || bytes.HasPrefix(r.Start, prefix))
+	})
+}
+
+// through returns the range from first up to and including last.
+func through(first, last []byte) pebble.KeyRange {
+	return pebble.KeyRange{Start: bytes.Clone(first), End: append(bytes.Clone(last), 0)}
+}
+
+// hull returns the least range that covers both. Only a may be empty.
+func hull(a, b pebble.KeyRange) pebble.KeyRange {
+	if a.Start == nil || bytes.Compare(b.Start, a.Start) < 0 {
+		a.Start = b.Start
+	}
+	if bytes.Compare(b.End, a.End) > 0 {
+		a.End = b.End
+	}
+	return a
+}
+
+// read runs a short read between two mendings. It reads again after a table was mended, and once after any other failure.
+func (s *Store) read(try func() error) error {
+	for failures := 0; ; failures++ {
+		err := s.write(try)
+		if err == nil || !s.mendAfter(err) && failures > 0 || failures == maxDamagedTables {
+			return err
+		}
+	}
+}
+
+// write runs do between two mendings. It must not be nested.
+func (s *Store) write(do func() error) error {
+	s.gate.RLock()
+	defer s.gate.RUnlock()
+	return do()
+}
+
+// mendAfter mends the table that err names, if any, and reports whether it is out of the way.
+func (s *Store) mendAfter(err error) bool {
+	if err == nil || s.opts.ReadOnly {
+		return false
+	}
+	var damaged *tableError
+	if !errors.As(err, &damaged) {
+		return false
+	}
+	s.gate.Lock()
+	defer s.gate.Unlock()
+	if s.Err() != nil {
+		return false
+	}
+	s.mending.Store(true)
+	defer s.mending.Store(false)
+	if err := s.mend(damaged); err != nil {
+		_ = s.fail(fmt.Errorf("%w, and cannot be left behind: %w", damaged, err))
+		return false
+	}
+	s.announce()
+	return true
+}
+
+// runMends mends what Pebble meets in the background, where it would try again for ever.
+func (s *Store) runMends(ctx context.Context) {
+	for {
+		select {
+		case err := <-s.damagedTables:
+			s.mendAfter(err)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// mend leaves a table behind, with any other damaged one that it meets on the way.
+//
+// Pebble cannot drop one table, only a range of keys from all of them. So the range is
+// read from a checkpoint in which the table's readable part stands in for it, and put back.
+func (s *Store) mend(damaged *tableError) error {
+	var names []string
+	var span pebble.KeyRange
+	for range maxDamagedTables {
+		name := s.opts.FS.PathBase(damaged.info.Path)
+		if slices.Contains(names, name) {
+			return damaged
+		}
+		part, err := s.salvageLive(name, damaged)
+		if err != nil {
+			return err
+		}
+		if part.Valid() {
+			names, span = append(names, name), hull(span, part)
+		}
+		if len(names) > 0 {
+			err = brief(s.rewrite(span, names))
+		}
+		if err == nil {
+			names, span, err = nil, pebble.KeyRange{}, s.rebuild()
+		}
+		if !errors.As(err, &damaged) {
+			return err
+		}
+	}
+	return fmt.Errorf("over %d tables are damaged", maxDamagedTables)
+}
+
+// salvageLive saves what can be read of a table, notes the loss, and returns the range to rewrite.
+// That is empty if the store no longer has the table.
+func (s *Store) salvageLive(name string, damaged *tableError) (span pebble.KeyRange, err error) {
+	levels, err := s.db.SSTables()
+	if err != nil {
+		return span, err
+	}
+	var table pebble.SSTableInfo
+	for _, t := range slices.Concat(levels...) {
+		if tableName(t) != name {
+			continue
+		}
+		span = hull(span, through(t.Smallest.UserKey, t.Largest.UserKey))
+		if bounds := damaged.info.Bounds; bytes.Equal(t.Smallest.UserKey, bounds.Start) && bytes.Equal(t.Largest.UserKey, bounds.End.Key) {
+			table = t
+		}
+	}
+	if table.Size == 0 {
+		return pebble.KeyRange{}, nil
+	}
+	lost, err := s.salvage(name, span)
+	if err != nil {
+		return span, err
+	}
+	// A table of an upper level spans far more data than it holds, so only its gap is cut out.
+	size, err := s.db.EstimateDiskUsage(span.Start, span.End)
+	if len(lost) == 1 && !table.Virtual && (err != nil || size > 2*table.Size+uint64(s.opts.CacheSize)) {
+		span = lost[0]
+	}
+	outdated := lost.touch(prefixHead) || lost.touch(prefixNote) || lost.touch([]byte(cursorKey)...)
+	return span, s.noteDamage("the table "+s.path(name)+" is damaged, and is left behind", outdated, lost)
+}
+
+func tableName(t pebble.SSTableInfo) string { return t.BackingSSTNum.String() + ".sst" }
+
+// rewrite replaces a range with what it holds once the salvaged tables stand in for the damaged ones.
+func (s *Store) rewrite(span pebble.KeyRange, salvaged []string) (err error) {
+	files := s.opts.FS
+	dir := files.PathJoin(s.dir, loadFolder, "mending")
+	defer func() { _ = files.RemoveAll(dir) }() // so does the next start
+	if err := s.db.Checkpoint(dir, pebble.WithFlushedWAL(), pebble.WithRestrictToSpans([]pebble.CheckpointSpan{pebble.CheckpointSpan(span)})); err != nil {
+		return err
+	}
+	for _, name := range salvaged {
+		// Renaming leaves the damaged file as it is, for a backup may share it.
+		path := files.PathJoin(dir, name)
+		if err := errors.Join(files.Link(s.salvagePath(name), path+".new"), files.Rename(path+".new", path)); err != nil {
+			return err
+		}
+	}
+	paths, err := s.copyRange(dir, span)
+	if err != nil {
+		return err
+	}
+	s.mends.Add(1)
+	if len(paths) == 0 {
+		err = s.db.Excise(context.Background(), span)
+	} else {
+		_, err = s.db.IngestAndExcise(context.Background(), paths, nil, nil, span)
+	}
+	for i := 0; i < len(salvaged) && err == nil; i++ {
+		err = files.Remove(s.salvagePath(salvaged[i]))
+	}
+	return err
+}
+
+// copyRange writes a range of the database in dir to new tables there.
+func (s *Store) copyRange(dir string, span pebble.KeyRange) (paths []string, err error) {
+	opts := s.pebbleOptions()
+	opts.Lock, opts.ReadOnly, opts.DisableConsistencyCheck, opts.CacheSize = nil, true, true, 8<<20
+	db, err := pebble.Open(dir, opts)
+	if err != nil {
+		return nil, err
+	}
+	defer db.Close()
+	for from := span.Start; from != nil && err == nil; {
+		var table *sstable.Writer
+		start := from
+		from = nil
+		err = scan(db, start, span.End, false, func(key, value []byte) (err error) {
+			if table == nil {
+				paths = append(paths, s.opts.FS.PathJoin(dir, fmt.Sprint("part", len(paths))))
+				if table, err = s.newTable(paths[len(paths)-1]); err != nil {
+					return err
+				}
+			} else if table.Raw().EstimatedSize() > loadTableSize {
+				from = bytes.Clone(key)
+				return errStop
+			}
+			return table.Set(key, value)
+		})
+		if table != nil {
+			err = errors.Join(err, table.Close())
+		}
+	}
+	return paths, err
+}
