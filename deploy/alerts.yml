@@ -66,6 +66,15 @@ groups:
             Stored records no longer hash to their signed root. The repo is withheld and downloaded again.
             Check the disk and the memory, since the cause is on this machine.
 
+      - alert: StarmirrorStoreDamaged
+        expr: starmirror_store_damage_timestamp_seconds > 0 and time() - starmirror_store_damage_timestamp_seconds < 86400
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has lost writes, or left a damaged table behind"
+          description: >-
+            "starmirror status" names the file. The mirror checks and repairs the repos that it touched. Check
+            the disk, since the cause is on this machine.
+
       - alert: StarmirrorHostLostAccounts
         expr: starmirror_hosts_with_losses > 0
         labels: {severity: critical}

@@ -131,3 +131,16 @@ tests:
       - eval_time: 5m
         expr: count by (instance) (ALERTS{alertname="StarmirrorHostLostAccounts",alertstate="firing"})
         exp_samples: []
+
+  - name: damage to the store, for a day
+    interval: 1m
+    input_series:
+      - {series: 'starmirror_store_damage_timestamp_seconds{instance="a"}', values: 0 60x1500}
+      - {series: 'starmirror_store_damage_timestamp_seconds{instance="b"}', values: 0x1500}
+    promql_expr_test:
+      - eval_time: 2m
+        expr: count by (instance) (ALERTS{alertname="StarmirrorStoreDamaged",alertstate="firing"})
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+      - eval_time: 25h
+        expr: count by (instance) (ALERTS{alertname="StarmirrorStoreDamaged",alertstate="firing"})
+        exp_samples: []

@@ -215,6 +215,24 @@ func TestExportFallsBackOnThePackAmongTheArchives(t *testing.T) {
 		t.Errorf("the export is described as %+v", result)
 	}
 	runTool(t, nil, "repo", "export", a.DID(), os.DevNull, "--data", settings.Data).expect(t, 0, "warning: the store's copy is damaged")
+
+	// A daemon that cannot download the repo again gives the same, and warns of its disk.
+	a.Host().Down()
+	running := settings
+	running.Data = t.TempDir()
+	if err := os.CopyFS(running.Data, os.DirFS(settings.Data)); err != nil {
+		t.Fatal(err)
+	}
+	d = sitetest.Start(t, running)
+	aimAt(t, d.AdminURL())
+	expectExport(t, a.CAR(), a.DID())
+	testenv.Eventually(t, func() error {
+		return sitetest.Get(t, d.AdminURL()+"/api/status").Check(200, "The store was found damaged")
+	})
+	if metrics := sitetest.Get(t, d.AdminURL()+"/metrics").Want(t, 200, "store_damage").Body; strings.Contains(metrics, "damage_timestamp_seconds 0\n") {
+		t.Error("the metrics show no damage")
+	}
+
 	flip(pack)
 	out := t.TempDir()
 	runTool(t, nil, "repo", "export", a.DID(), filepath.Join(out, "a.car"), "--data", settings.Data).expect(t, 1, "its pack among the archives cannot be read")

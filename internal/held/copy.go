@@ -55,21 +55,36 @@ func (c Copies) Open(ctx context.Context, did string, at At) (*Copy, error) {
 	return current, err
 }
 
-// openCurrent falls back on the pack among the archives, and then on a kept copy if the store never had one.
+// openCurrent falls back on the pack among the archives if the store's copy is damaged or was lost.
 func (c Copies) openCurrent(ctx context.Context, did string) (*Copy, error) {
 	h, err := c.Store.Head(did)
-	if err == nil && h.Slot == 0 && !h.Corrupt {
-		return c.openNewestKept(&h)
+	if err != nil {
+		return c.openInstead(ctx, &store.Head{DID: did}, err)
 	}
-	if err == nil {
-		var stored *Copy
-		stored, err = c.openStored(did)
+	damage := c.Store.Damage()
+	if h.Slot == 0 && h.Status() == "" && damage.Count > 0 {
+		pack, err := c.openInstead(ctx, &h, errors.New(damage.Detail))
 		if err == nil {
-			return stored, nil
+			return pack, nil
 		}
 	}
-	damage := fmt.Errorf("the store's copy is damaged (%w)", err)
-	pack, err := c.openArchived(ctx, did)
+	if h.Slot == 0 {
+		return c.openNewestKept(&h)
+	}
+	stored, err := c.openStored(did)
+	if err != nil {
+		return c.openInstead(ctx, &h, err)
+	}
+	if damage.Outdated {
+		stored.Warning = "the store has lost writes, so the mirror may have had a later state: " + damage.Detail
+	}
+	return stored, nil
+}
+
+// openInstead opens the pack among the archives, with a warning that names the cause.
+func (c Copies) openInstead(ctx context.Context, h *store.Head, cause error) (*Copy, error) {
+	damage := fmt.Errorf("the store's copy is damaged (%w)", cause)
+	pack, err := c.openArchived(ctx, h.DID)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w, and the archives have no pack of it; try a backup, or a kept copy from 'starmirror repo versions'", damage)
 	}

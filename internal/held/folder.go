@@ -61,4 +61,5 @@ func (f *Folder) Close() error {
 type unreadable struct{ cause error }
 
 func (u unreadable) Head(string) (store.Head, error)  { return store.Head{}, u.cause }
+func (u unreadable) Damage() store.Damage             { return store.Damage{} }
 func (u unreadable) View(string) (*store.View, error) { return nil, u.cause }

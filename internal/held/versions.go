@@ -27,6 +27,7 @@ func KeptDir(data string) string { return filepath.Join(data, "kept") }
 type Store interface {
 	Head(did string) (store.Head, error)
 	View(did string) (*store.View, error)
+	Damage() store.Damage
 }
 
 // Copies reads one data folder.

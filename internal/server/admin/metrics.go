@@ -68,6 +68,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.flag("restoring", "Whether restored repos await confirmation.", m.Restoring)
 
 	e.count("store_disk_bytes", "Bytes in the store's files.", int64(c.cfg.Store.DiskUsage()))
+	e.count("store_damage_timestamp_seconds", "When the store last lost writes or left a table behind; 0 for never.", max(c.cfg.Store.Damage().Last.Unix(), 0))
 	e.count("disk_free_bytes", "Free bytes under the data folder; -1 if unknown.", c.freeDisk())
 	e.flag("disk_low", "Whether downloads are paused for lack of space.", m.DiskLow)
 }

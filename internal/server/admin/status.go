@@ -39,6 +39,7 @@ type Status struct {
 	BadPacks       int64          `json:"badPacks"`
 	Restoring      bool           `json:"restoring"`
 	Disk           Disk           `json:"disk"`
+	Damage         Damage         `json:"damage,omitzero"`
 }
 
 // A HostLoss counts one host's deleted and missing accounts whose copies are held.
@@ -141,6 +142,16 @@ type Disk struct {
 	Low       bool  `json:"low"`
 }
 
+// Damage is how often in its life the store has lost writes or left a table behind, and the latest time.
+type Damage struct {
+	Count  int64     `json:"count"`
+	Last   time.Time `json:"last"`
+	Detail string    `json:"detail"`
+}
+
+// damageWarning is how long the status warns of damage.
+const damageWarning = 7 * 24 * time.Hour
+
 // lagWarning is the lag at which the mirror no longer counts as live.
 const lagWarning = time.Minute
 
@@ -181,6 +192,9 @@ func (s *Server) status() Status {
 	if err := s.cfg.Store.Err(); err != nil {
 		warn(true, "The store has failed: "+err.Error())
 	}
+	damage := s.cfg.Store.Damage()
+	st.Damage = Damage{damage.Count, damage.Last, damage.Detail}
+	warn(time.Since(damage.Last) < damageWarning, fmt.Sprintf("The store was found damaged %s: %s. Check the disk.", human.Since(damage.Last), damage.Detail))
 	warn(!m.Stream.Connected && m.StreamError == "", "Not connected to the relay.")
 	warn(!m.Stream.Connected && m.StreamError != "", "Not connected to the relay: "+m.StreamError)
 	warn(m.Stream.Connected && m.Lag > lagWarning, "The mirror is behind the live stream.")
