@@ -27,7 +27,7 @@ func (c *Consumer) dial(ctx context.Context, cursor int64, conn *watchedConn, wo
 	guarded, where := false, ""
 	for hops := 0; ; hops++ {
 		r := route{link: link, guarded: guarded, custom: c.cfg.Dial}
-		ws, resp, err := c.handshake(ctx, &r, conn, workers)
+		ws, resp, err := c.handshake(ctx, &r, conn, workers) //nolint:bodyclose // handshake has closed it
 		switch {
 		case err == nil:
 			return ws, ending{}
