@@ -45,7 +45,11 @@ func (s *simulation) send(event simnet.Event) {
 }
 
 func (s *simulation) actions() []action {
-	return append(s.accountActions(), s.networkActions()...)
+	actions := append(s.accountActions(), s.networkActions()...)
+	if s.damaging {
+		actions = append(actions, action{"damage", 4, s.damage})
+	}
+	return actions
 }
 
 func (s *simulation) accountActions() []action {

@@ -34,6 +34,8 @@ type simulation struct {
 	// profiles has what each host runs while it works.
 	profiles  map[*simnet.Host]simnet.Profile
 	witnesses map[*simnet.Account]*witness
+	// damaging allows damage to the disk. It excuses losses, so most seeds go without.
+	damaging bool
 }
 
 func TestSimulation(t *testing.T) {
@@ -92,6 +94,7 @@ func newSimulation(t *testing.T, seed uint64) *simulation {
 		host.SetProfile(s.profiles[host])
 		t.Logf("%s runs %s", host.URL(), host.Profile())
 	}
+	s.damaging = seed%4 == 0
 	c := &s.settings
 	c.All = s.chance(70)
 	for i := range 8 {
