@@ -92,3 +92,42 @@ func TestTheReferenceDirectorysTombstone(t *testing.T) {
 	equal(t, "outcome", got.outcome(), "404")
 	equal(t, "names the cause", strings.Contains(string(got.body), "DID not available"), true)
 }
+
+func TestOneMethodIsAbsentOrMalformed(t *testing.T) {
+	a := start(t, Config{}).NewAccount(AccountConfig{})
+	for kind, want := range map[FaultKind]string{
+		NotImplemented: "501 MethodNotImplemented", NoRoute: "404", NotJSON: "200", EmptyObject: "200", WrongTypes: "200",
+	} {
+		clearFault := a.Host().Inject(Fault{Kind: kind, Method: GetLatestCommit})
+		equal(t, "answers", outcomes(a), "200, "+want+", 200")
+		equal(t, "names the rev", strings.Contains(string(ask(a.Host().Server, GetLatestCommit, a).body), a.State().Rev), false)
+		clearFault()
+	}
+}
+
+func TestAnOldHostKeepsAnActiveCopyForAWhile(t *testing.T) {
+	n := start(t, Config{})
+	a := n.NewAccount(AccountConfig{Records: 5})
+	old, before := a.Host(), a.State()
+	a.Migrate(n.Hosts()[1], LeaveActive)
+	a.WriteRandom(1)
+	export, err := ReadCAR(ask(old.Server, GetRepo, a).reader())
+	check(t, err)
+	equal(t, "the old host's commit", export.Commit, before.Commit)
+	a.DeleteRemnant(old)
+	equal(t, "the old host", ask(old.Server, GetRepo, a).outcome(), "400 RepoNotFound")
+	equal(t, "the new host", outcomes(a), "200, 200, 200")
+}
+
+func TestRecreate(t *testing.T) {
+	a := start(t, Config{}).NewAccount(AccountConfig{Records: 5, Web: true})
+	before := a.State()
+	frame, _ := splitFrame(t, a.DeleteWithTombstoneFrame().Frames(1)[0])
+	equal(t, "frame", frame, "#tombstone")
+	equal(t, "frames", kinds(t, a.Recreate(3)), "#account #identity #sync")
+	export, err := ReadCAR(ask(a.Host().Server, GetRepo, a).reader())
+	check(t, err)
+	check(t, export.VerifySignature(a.State().DIDKey))
+	equal(t, "the old key signed it", export.VerifySignature(before.DIDKey) == nil, false)
+	equal(t, "the rev is lower", export.Rev < before.Rev, true)
+}
