@@ -22,7 +22,7 @@ const (
 
 // Decode reads one frame. The only error is a [*StreamError], for an error frame.
 // Every other frame gives an event, with [Event.Err] set if something is wrong with it.
-// Unknown fields, since, an odd time and bytes after the body are all passed over.
+// Unknown fields, an odd since or time and bytes after the body are all passed over.
 //
 // The limits are the protocol's: at present 5 MiB for a frame, 200 ops and 2,000,000
 // bytes of blocks for a #commit, and 10,000 bytes of blocks for a #sync.
@@ -81,6 +81,7 @@ type fields struct {
 	seq                           int64
 	did, rev, time                []byte
 	blocks, commit, prevData, ops []byte
+	since                         []byte
 	opCount                       int
 	tooBig, active, hasActive     bool
 	status, handle                []byte
@@ -164,6 +165,8 @@ func (f *fields) readField(c *cbor.Cursor, key, frame []byte) {
 		f.time = optionalText(c)
 	case string(key) == "rev" && signed:
 		f.rev = c.Text()
+	case string(key) == "since" && commit:
+		f.since = optionalText(c)
 	case string(key) == "blocks" && signed:
 		f.blocks = c.Bytes()
 	case string(key) == "commit" && commit:
@@ -274,6 +277,9 @@ func (f *fields) fillCommit(e *Event) (err error) {
 		return fmt.Errorf("it has %d ops, and the limit is %d", f.opCount, maxOps)
 	}
 	e.TooBig = f.tooBig
+	if since := string(f.since); syntax.TID(since) {
+		e.Since = since
+	}
 	if e.Commit, err = mst.CIDFromBytes(f.commit); err != nil {
 		return fmt.Errorf("commit: %w", err)
 	}

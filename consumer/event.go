@@ -75,6 +75,7 @@ type Event struct {
 	Blocks   []byte  // #commit and #sync: a CAR file
 	Commit   mst.CID // #commit
 	PrevData mst.CID // #commit: the root before it; zero from hosts that don't send it
+	Since    string  // #commit: the rev before it; empty if that is unreadable
 	Ops      []Op    // #commit
 	TooBig   bool    // #commit: the host left out ops or blocks
 

@@ -70,7 +70,7 @@ type Config struct {
 	Logger *zap.Logger
 }
 
-// AtOnce, as EraseDeletedAfter or EraseMissingAfter, leaves no time.
+// AtOnce is the EraseDeletedAfter or EraseMissingAfter that leaves no time.
 const AtOnce time.Duration = -1
 
 // Packs reads the archive files. A repo without one gives fs.ErrNotExist.

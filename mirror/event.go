@@ -130,6 +130,9 @@ func (w *worker) refuse(h *store.Head, it item, verdict verdict, reason error) e
 	switch verdict {
 	case verdictGap:
 		need, kind = need|needRepair, Gap
+		if it.Since != "" && it.Since <= h.Rev {
+			need |= forked
+		}
 	case verdictInvalid:
 		need |= needRepair
 	}

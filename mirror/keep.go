@@ -58,7 +58,7 @@ func (m *Mirror) keepBeforeDownload(ctx context.Context, h *store.Head, c *commi
 		return false, nil
 	case c.Rev < h.Rev:
 		return true, m.keep(ctx, h.DID, kept.Rollback)
-	case c.Rev == h.Rev:
+	case c.Rev == h.Rev || needs(h.Job.Need)&forked != 0 && lost > 0:
 		return true, m.keep(ctx, h.DID, kept.Fork)
 	case lost > 0 && 2*(h.Records-lost) < m.peak(h):
 		return true, m.keep(ctx, h.DID, kept.Deletion)

@@ -22,9 +22,10 @@ const (
 	prompted                       // an event asked for the job, so it counts as a repeat
 	patient                        // nothing suggests a loss, so give the stream longer to bring what the host has
 	needErase                      // the copy's time is up, so erase it if the account is still gone
+	forked                         // a commit has built on something other than our copy, so keep that before it is replaced
 
 	promptedLook = prompted | needIdentity | needLook
-	hostNeeds    = needLook | needRepair | needDownload | catchUp | patient
+	hostNeeds    = needLook | needRepair | needDownload | catchUp | patient | forked
 )
 
 const (
