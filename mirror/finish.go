@@ -66,7 +66,7 @@ func judgeRun(h *store.Head, run report, tick time.Duration, now time.Time) (fat
 		next.Due = wait.until
 		return fatePostponed, next
 	case errors.As(run.err, &busy):
-		next.Due, next.Error = later(busy.Until, now.Add(tick/10)), busy.Error()
+		next.Due, next.Error = later(busy.Until, now.Add(tick/10)), shorten(run.err.Error())
 		return fatePostponed, next
 	case errors.Is(run.err, errDiskLow):
 		next.Due, next.Error = now.Add(5*tick), run.err.Error()

@@ -35,7 +35,7 @@ func TestWhatBecomesOfAJobAfterARun(t *testing.T) {
 		"a fourth migration": {tried(3), report{err: errMigrated}, fateMoved, store.Job{Need: look, Attempts: 4, Due: at(4 * s)}},
 
 		"the stream is behind": {tried(0), report{err: notYet{at(7 * s)}}, fatePostponed, store.Job{Need: look, Due: at(7 * s)}},
-		"a busy host":          {tried(0), report{err: fmt.Errorf("asking: %w", busy)}, fatePostponed, store.Job{Need: look, Due: busy.Until, Error: busy.Error()}},
+		"a busy host":          {tried(0), report{err: fmt.Errorf("asking: %w", busy)}, fatePostponed, store.Job{Need: look, Due: busy.Until, Error: "asking: " + busy.Error()}},
 		"a pause that is over": {tried(0), report{err: over}, fatePostponed, store.Job{Need: look, Due: at(s / 10), Error: over.Error()}},
 		"a full disk":          {tried(0), report{err: errDiskLow}, fatePostponed, store.Job{Need: look, Due: at(5 * s), Error: errDiskLow.Error()}},
 

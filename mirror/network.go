@@ -34,6 +34,7 @@ type Hosts interface {
 	// Like LatestCommit, it fails with an *InactiveError if the host withholds the repo.
 	GetRepo(ctx context.Context, host, did string) (io.ReadCloser, error)
 	// LatestCommit returns the CID and the rev, a valid TID, that the host gives for its newest commit.
+	// One of the two may be missing.
 	LatestCommit(ctx context.Context, host, did string) (cid mst.CID, rev string, err error)
 	// RepoStatus reports an account that the host does not know as inactive and "missing".
 	RepoStatus(ctx context.Context, host, did string) (Listing, error)

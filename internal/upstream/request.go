@@ -74,7 +74,8 @@ func (c *Client) get(ctx context.Context, r request) (*body, error) {
 			return nil, h.failed(err)
 		}
 		redirected = redirected || base != asked
-		if redirected && r.tellsStatus() {
+		// The operator's relay may have moved, and its listing is only ever a reason to ask.
+		if redirected && r.tellsStatus() && (r.method != listRepos || asked != c.cfg.Relay) {
 			err := fmt.Errorf("%w: %s redirects %s to %s, which does not speak for it", mirror.ErrUnsupported, asked, r.method, base)
 			h.support.refused(r.method, unrouted, err)
 			return nil, err
