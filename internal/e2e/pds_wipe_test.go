@@ -60,6 +60,12 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 			}
 		}
 	}
+	askHost := func(p *testenv.Process) {
+		t.Helper()
+		for _, a := range accounts {
+			outputOf(t, exec.Command(binary, "repo", "audit", a.did, adminFlag(p)))
+		}
+	}
 	expectMissing := func(p *testenv.Process, data string) {
 		t.Helper()
 		for _, a := range accounts {
@@ -90,6 +96,7 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 
 	fresh := t.TempDir()
 	restored := start(fresh, "--from-backup", backup)
+	askHost(restored) // the reconciliation would first wait a minute for the stream
 	expectMissing(restored, fresh)
 	expectCopies("from a daemon on the backup", adminFlag(restored))
 	restored.Stop(t)
@@ -100,8 +107,8 @@ func TestTheCopiesOutliveAWipedPDS(t *testing.T) {
 
 	pds.restartOn(t, whole)
 	mirror = start(fresh, "--from-backup", backup)
+	askHost(mirror)
 	for _, a := range accounts {
-		outputOf(t, exec.Command(binary, "repo", "audit", a.did, adminFlag(mirror)))
 		pds.awaitEqual(t, mirror, a.did)
 	}
 	if downloads := metricOf(t, mirror, "starmirror_downloads_total"); downloads > 0 {
