@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -8,8 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-
-	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/starmirror/starmirror/internal/durable"
 	"github.com/starmirror/starmirror/internal/held"
@@ -22,7 +21,6 @@ const (
 	unfinished = "store.unfinished"
 	// originFile, in a store, has the path of the backup that it was filled from.
 	originFile = "FROM-BACKUP"
-	lockFile   = "from-backup.lock"
 )
 
 // Write copies the open store and the kept copies of the folder data to the empty folder dir.
@@ -30,7 +28,7 @@ func Write(s *store.Store, data, dir string) error {
 	// The store goes first: a state that is displaced meanwhile is then in one of the two, or in both.
 	err := s.Backup(filepath.Join(dir, unfinished))
 	if err == nil {
-		err = finish(data, dir)
+		err = finish(data, dir, filepath.Join(dir, unfinished))
 	}
 	if err != nil {
 		return errors.Join(err, os.RemoveAll(filepath.Join(dir, unfinished)), os.RemoveAll(held.KeptDir(dir)))
@@ -39,12 +37,12 @@ func Write(s *store.Store, data, dir string) error {
 }
 
 // finish adds the kept copies to a folder whose store is unfinished, and gives that its name.
-func finish(from, to string) error {
+func finish(from, to, newStore string) error {
 	err := kept.CopyFolder(held.KeptDir(from), held.KeptDir(to))
 	if err != nil {
 		return fmt.Errorf("copying the kept copies: %w", err)
 	}
-	err = os.Rename(filepath.Join(to, unfinished), held.StoreDir(to))
+	err = os.Rename(newStore, held.StoreDir(to))
 	if err != nil {
 		return err
 	}
@@ -110,26 +108,21 @@ func within(path, dir string) bool {
 }
 
 func copyFolder(dir, data string) error {
-	err := durable.MkdirAll(data)
-	if err != nil {
-		return err
-	}
-	lock, err := vfs.Default.Lock(filepath.Join(data, lockFile))
-	if err != nil {
-		return fmt.Errorf("cannot lock the folder, which another starmirror may be filling: %w", err)
-	}
-	defer lock.Close()
-	from, to := held.StoreDir(dir), filepath.Join(data, unfinished)
-	err = errors.Join(os.RemoveAll(to), durable.MkdirAll(to))
+	// Each attempt has a folder of its own, and takes away the others in one step. So of two at once, one fails.
+	attempts, discarded := filepath.Join(data, unfinished), filepath.Join(data, "store.discarded")
+	_ = os.RemoveAll(discarded)
+	_ = os.Rename(attempts, discarded) // most starts find none
+	from, to := held.StoreDir(dir), filepath.Join(attempts, rand.Text())
+	err := errors.Join(durable.MkdirAll(to), os.RemoveAll(discarded))
 	if err != nil {
 		return err
 	}
 	err = fs.WalkDir(os.DirFS(from), ".", func(name string, entry fs.DirEntry, err error) error {
 		switch {
-		case err != nil:
+		case err != nil || name == ".":
 			return err
 		case entry.IsDir():
-			return durable.MkdirAll(filepath.Join(to, name))
+			return os.Mkdir(filepath.Join(to, name), 0o755)
 		}
 		in, err := os.Open(filepath.Join(from, name))
 		if err != nil {
@@ -145,7 +138,9 @@ func copyFolder(dir, data string) error {
 	if err != nil {
 		return err
 	}
-	return finish(dir, data)
+	err = finish(dir, data, to)
+	_ = os.Remove(attempts) // it is empty unless this one failed
+	return err
 }
 
 func writeFile(path string, content io.Reader) error {

@@ -5,6 +5,7 @@ package e2e
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -159,7 +160,7 @@ func blocksOf(t *testing.T, file []byte) map[string]string {
 	blocks := map[string]string{"": fmt.Sprint(r.Header.Roots)}
 	for {
 		block, err := r.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return blocks
 		}
 		if err != nil {
