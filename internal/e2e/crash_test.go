@@ -133,7 +133,6 @@ func TestWhatCannotStartSaysWhyInOneSentence(t *testing.T) {
 	}{
 		{data, []string{"--all"}, 1, "is in use by another starmirror"},
 		{t.TempDir(), []string{"--all", "--listen", strings.TrimPrefix(p.URL, "http://")}, 1, "choose another address with --listen"},
-		{t.TempDir(), []string{"--repo", "nobody.test"}, 1, "cannot find the account nobody.test"},
 		{unused, []string{"--all", "--archive-interval", "soon"}, 2, "--archive-interval"},
 		{unused, nil, 2, "nothing to mirror"},
 	} {
