@@ -10,10 +10,13 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/starmirror/starmirror/internal/testenv"
 	"github.com/starmirror/starmirror/store"
@@ -436,5 +439,52 @@ func TestADamagedManifestIsNamedOrMadeUpFor(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestACompactionOutlivesAFailedReadButNotADeadDisk(t *testing.T) {
+	var failures atomic.Int64
+	s := open(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpFileReadAt && strings.HasSuffix(op.Path, ".sst") && failures.Add(-1) >= 0 {
+			return &os.PathError{Op: "read", Path: op.Path, Err: syscall.EIO}
+		}
+		return nil
+	})))
+	defer s.Close()
+	compact := func(count int64) {
+		install(t, s, "did:x:a", recordsOf(1))
+		failures.Store(count)
+		for range 8 {
+			s.Touch()
+			_ = s.Compact(t.Context())
+		}
+	}
+	compact(0)
+	compact(1)
+	if failures.Load() > 0 || s.Err() != nil {
+		t.Fatalf("with %d failures to come, the store has %v", failures.Load(), s.Err())
+	}
+	compact(1 << 30)
+	testenv.Eventually(t, func() error {
+		if !errors.Is(s.Err(), syscall.EIO) {
+			return fmt.Errorf("the store has %w", s.Err())
+		}
+		return nil
+	})
+}
+
+func TestAStoreThatDamageHasStalledOpensAgain(t *testing.T) {
+	dir := t.TempDir()
+	s := openDir(t, dir)
+	populate(t, s, 600)
+	must(t, s.Compact(t.Context()))
+	must(t, errors.Join(s.Close(), s.Pile()))
+	rewrite(t, largest(t, glob(t, dir, "*.sst")), flip(0.5))
+	s = openDir(t, dir)
+	defer s.Close()
+	s.Touch()
+	must(t, s.Compact(t.Context()))
+	if whole := check(t, s); whole < 500 || s.Damage().Count != 1 {
+		t.Errorf("%d repos are whole, with %+v", whole, s.Damage())
 	}
 }

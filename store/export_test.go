@@ -1,5 +1,11 @@
 package store
 
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
 // CountKeys returns how many keys start with prefix, or -1 if they cannot be read.
 func (s *Store) CountKeys(prefix byte) (n int) {
 	err := scanPrefix(s.db, []byte{prefix}, func(_, _ []byte) error {
@@ -22,4 +28,18 @@ func (s *Store) Touch() {
 		}
 	}
 	_ = b.flush()
+}
+
+// Pile leaves the closed store with so many tables on top of each other that a write would stall.
+func (s *Store) Pile() error {
+	opts := s.pebbleOptions()
+	opts.Lock, opts.DisableAutomaticCompactions, opts.L0StopWritesThreshold = nil, true, 1000
+	db, err := pebble.Open(s.dir, opts)
+	if err != nil {
+		return err
+	}
+	for range s.tables.L0StopWritesThreshold + 2 {
+		err = errors.Join(err, db.Delete(recordKey(nil, 300, nil), nil), db.Flush())
+	}
+	return errors.Join(err, db.Close())
 }

@@ -3,10 +3,13 @@ package store
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"go.uber.org/zap"
 )
 
 // Failed is closed once a write has failed. The store then takes no more
@@ -38,9 +41,23 @@ func (s *Store) halt(cause error) {
 	select {}
 }
 
+// maxFailedReads is how often in a row a compaction may fail to read, in case the fault passes.
+const maxFailedReads = 3
+
 func (s *Store) listener() *pebble.EventListener {
+	var failedReads atomic.Int64 // since the last compaction that worked
 	return &pebble.EventListener{
+		CompactionEnd: func(info pebble.CompactionInfo) {
+			if info.Err == nil {
+				failedReads.Store(0)
+			}
+		},
 		BackgroundError: func(err error) {
+			var cause *fs.PathError
+			if errors.As(err, &cause) && cause.Op == "read" && failedReads.Add(1) <= maxFailedReads {
+				s.opts.Logger.Warn("a read failed, and is tried again", zap.Error(cause))
+				return
+			}
 			// Pebble would retry for ever on a full disk. And a writer that waits for
 			// a compaction would for ever hold up the mending that the compaction needs.
 			if pebble.ExtractDataCorruptionInfo(err) == nil || s.stalled.Load() {

@@ -139,6 +139,23 @@ func (s *Store) openDatabase() (damaged []error, err error) {
 	return damaged, brief(err)
 }
 
+// makeRoom opens a store again with a higher limit if its writes would stall at once. A damaged
+// table may be the cause, and leaving that behind takes writes.
+func (s *Store) makeRoom() (err error) {
+	depth := int(s.db.Metrics().Levels[0].Sublevels)
+	if depth < s.tables.L0StopWritesThreshold*3/4 {
+		return nil
+	}
+	opts := s.tables.Clone()
+	opts.L0StopWritesThreshold, opts.DisableConsistencyCheck = opts.L0StopWritesThreshold+depth, true
+	err = s.db.Close()
+	s.db = nil
+	if err == nil {
+		s.db, err = pebble.Open(s.dir, opts)
+	}
+	return brief(err)
+}
+
 func listTables(dir string, opts *pebble.Options) ([]pebble.SSTableInfo, error) {
 	db, err := pebble.Open(dir, opts)
 	if err != nil {

@@ -3,7 +3,10 @@ package store
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
+	"hash/crc32"
+	"math/bits"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/objstorage/objstorageprovider"
@@ -36,13 +39,35 @@ func (s *Store) salvage(name string, bounds pebble.KeyRange) (lost gaps, err err
 	return lost, errors.Join(err, out.Close())
 }
 
+// A blockFile refuses a damaged block before Pebble sees it. Pebble would search
+// it for the flipped bit, which takes half a minute if it holds a large record.
+type blockFile struct {
+	vfs.File
+	// opened says that the footer has been read, so that each further read is of one block.
+	opened bool
+}
+
+func (f *blockFile) ReadAt(block []byte, offset int64) (int, error) {
+	n, err := f.File.ReadAt(block, offset)
+	if err != nil || !f.opened || n < crc32.Size {
+		return n, err
+	}
+	const mask = 0xa282ead8 // of the table format
+	sum := crc32.Checksum(block[:n-crc32.Size], crc32.MakeTable(crc32.Castagnoli))
+	if bits.RotateLeft32(sum, 17)+mask != binary.LittleEndian.Uint32(block[n-crc32.Size:]) {
+		return 0, errDamaged
+	}
+	return n, nil
+}
+
 func (s *Store) copyTable(out sstable.RawWriter, name string, bounds pebble.KeyRange) (lost gaps, err error) {
 	ctx := context.Background()
 	f, err := s.opts.FS.Open(s.path(name))
 	if err != nil {
 		return nil, err
 	}
-	readable, err := sstable.NewSimpleReadable(f)
+	blocks := &blockFile{File: f}
+	readable, err := sstable.NewSimpleReadable(blocks)
 	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
@@ -51,6 +76,7 @@ func (s *Store) copyTable(out sstable.RawWriter, name string, bounds pebble.KeyR
 		return nil, errors.Join(err, readable.Close())
 	}
 	defer r.Close()
+	blocks.opened = true
 
 	// The entries before the first damaged block are kept, and those after the last.
 	before, err := copyEntries(out, r, nil)

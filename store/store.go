@@ -128,6 +128,9 @@ func (s *Store) recover() error {
 		return err
 	}
 	damaged, err := s.openDatabase()
+	if err == nil && !s.opts.ReadOnly {
+		err = s.makeRoom()
+	}
 	s.logs.done = true
 	if err != nil {
 		return err
