@@ -83,7 +83,7 @@ func (s *Store) checkSyncs() error {
 	case sum.all.Records < s.syncs:
 		everything := gaps{{Start: []byte{0}, End: []byte{0xff}}}
 		return s.noteDamage("writes are lost from a write-ahead log or the MANIFEST in "+s.dir, true, everything)
-	case s.syncs < s.synced && !(state.Rebuild && state.Outdated):
+	case s.syncs < s.synced && (!state.Rebuild || !state.Outdated):
 		return s.noteDamage("the last writes are lost from the write-ahead log "+s.logs.last, true, nil)
 	}
 	return nil

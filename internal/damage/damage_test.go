@@ -299,6 +299,11 @@ func TestDecisionsAndWithdrawalsOutliveTheLog(t *testing.T) {
 func TestAFailedReadMarksNoRepo(t *testing.T) {
 	_, accounts, s := mirrored(t)
 	a := accounts[0]
+	s.ArchiveInterval = 0 // so that nothing else reads the records into the cache
+	d := start(t, s, nil)
+	write(a, "new", 6)
+	d.await(a)
+	d.stop()
 	var failures atomic.Int64
 	files := errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpFileReadAt && strings.HasSuffix(op.Path, ".sst") && failures.Add(-1) >= 0 {
@@ -306,7 +311,7 @@ func TestAFailedReadMarksNoRepo(t *testing.T) {
 		}
 		return nil
 	}))
-	d := start(t, s, files)
+	d = start(t, s, files)
 	sitetest.Get(t, d.admin+"/api/repo?id="+a.DID()).Want(t, http.StatusOK)
 	failures.Store(1)
 	d.command("audit", a).Want(t, http.StatusOK, "sound")
@@ -318,12 +323,14 @@ func TestAFailedReadMarksNoRepo(t *testing.T) {
 	}
 
 	// With no host and no pack, only a clean audit can bring the repo back.
-	a = accounts[2]
+	d.stop()
 	a.Host().Down()
 	must(t, os.RemoveAll(filepath.Join(s.Data, "archives")))
+	d = start(t, s, files)
 	sitetest.Get(t, d.admin+"/api/repo?id="+a.DID()).Want(t, http.StatusOK)
-	failures.Store(2)
-	d.command("audit", a).Want(t, http.StatusOK, "found a fault")
+	failures.Store(1 << 30)
+	d.command("audit", a).Want(t, http.StatusOK, "found a fault", syscall.EIO.Error())
+	failures.Store(0)
 	d.repo(a).Want(t, http.StatusServiceUnavailable, "damaged")
 	d.command("audit", a)
 	d.await(a)
