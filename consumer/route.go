@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/net/proxy"
 
-	"github.com/starmirror/starmirror/internal/upstream/guard"
+	"github.com/starmirror/starmirror/internal/guard"
 )
 
 // A route is the way to one server: direct, through the environment's proxy, or by Config.Dial.

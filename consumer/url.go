@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/starmirror/starmirror/internal/upstream/origin"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 const subscribePath = "/xrpc/com.atproto.sync.subscribeRepos"

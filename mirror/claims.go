@@ -141,7 +141,7 @@ func (j *job) askStatus(ctx context.Context) (Listing, error) {
 		}
 	}
 	if err == nil && !said.Active {
-		err = &InactiveError{said.Status}
+		err = &InactiveError{Status: said.Status}
 	}
 	return said, err
 }

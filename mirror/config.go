@@ -11,7 +11,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/starmirror/starmirror/consumer"
-	"github.com/starmirror/starmirror/internal/upstream/origin"
+	"github.com/starmirror/starmirror/internal/origin"
 	"github.com/starmirror/starmirror/mst"
 )
 

@@ -8,21 +8,21 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/internal/simnet"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
 // This mirrors one account of a simulated network. A program brings its own
 // Directory and Hosts.
 func Example() {
-	network, err := simnet.Start(simnet.Config{})
+	sim, err := simnet.Start(simnet.Config{})
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer network.Close()
-	did := network.NewAccount(simnet.AccountConfig{Records: 42}).DID()
-	client, err := upstream.New(upstream.Config{PLC: network.PLCURL(), AllowPrivateHosts: true})
+	defer sim.Close()
+	did := sim.NewAccount(simnet.AccountConfig{Records: 42}).DID()
+	client, err := network.New(network.Config{PLC: sim.PLCURL(), AllowPrivateHosts: true})
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -37,7 +37,7 @@ func Example() {
 		log.Fatal(err)
 	}
 	defer s.Close()
-	m, err := mirror.New(s, mirror.Config{Relay: network.RelayURL(), Repos: []string{did}, Directory: client, Hosts: client})
+	m, err := mirror.New(s, mirror.Config{Relay: sim.RelayURL(), Repos: []string{did}, Directory: client, Hosts: client})
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -15,8 +15,8 @@ import (
 	"github.com/starmirror/starmirror/consumer"
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/internal/testenv"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
@@ -78,7 +78,7 @@ func (r *rig) must(err error) {
 
 func (r *rig) open() {
 	r.Helper()
-	client, err := upstream.New(upstream.Config{Relay: r.relay.URL(), PLC: r.net.PLCURL(), AllowPrivateHosts: true})
+	client, err := network.New(network.Config{Relay: r.relay.URL(), PLC: r.net.PLCURL(), AllowPrivateHosts: true})
 	r.must(err)
 	r.Cleanup(client.Close)
 	r.store, err = store.Open("store", store.Options{FS: r.files, CacheSize: 8 << 20})

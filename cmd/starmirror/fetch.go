@@ -17,7 +17,7 @@ import (
 	"github.com/starmirror/starmirror/internal/fetch"
 	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/internal/server/human"
-	"github.com/starmirror/starmirror/internal/upstream"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/star"
 )
 
@@ -108,7 +108,7 @@ func newFetchClient(cmd *cli.Command) (*fetch.Client, error) {
 	if err != nil {
 		return nil, &usageError{err: err}
 	}
-	client, err := upstream.New(upstream.Config{
+	client, err := network.New(network.Config{
 		PLC:               cfg.PLC,
 		HandleResolver:    cfg.HandleResolver,
 		AllowPrivateHosts: cfg.AllowPrivateHosts,

@@ -26,8 +26,8 @@ import (
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/internal/testenv"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
@@ -120,7 +120,7 @@ func (n *node) start() *node {
 	if _, ok := n.TB.(*testing.T); ok {
 		log = zaptest.NewLogger(n, zaptest.Level(zap.InfoLevel)).Named(s.Shard.String())
 	}
-	client, err := upstream.New(upstream.Config{Relay: n.net.RelayURL(), PLC: n.net.PLCURL(), AllowPrivateHosts: true})
+	client, err := network.New(network.Config{Relay: n.net.RelayURL(), PLC: n.net.PLCURL(), AllowPrivateHosts: true})
 	must(n, err)
 	n.store, err = store.Open(filepath.Join(s.Data, "store"), store.Options{CacheSize: 16 << 20})
 	must(n, err)

@@ -15,6 +15,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -132,7 +133,8 @@ func (s source) describe(object types.Object) []string {
 	case *types.Func:
 		return []string{"func " + name + strings.TrimPrefix(s.spell(o.Type()), "func")}
 	}
-	named, ok := object.Type().(*types.Named)
+	// A type that has moved to another package, and kept its name here, is listed as before.
+	named, ok := types.Unalias(object.Type()).(*types.Named)
 	if !ok {
 		return []string{"type " + name + " = " + s.spell(types.Unalias(object.Type()))}
 	}
@@ -175,6 +177,16 @@ func (s source) describe(object types.Object) []string {
 }
 
 func (s source) spell(t types.Type) string {
+	text := s.qualify(t)
+	for _, name := range s.pkg.Scope().Names() {
+		if alias, ok := s.pkg.Scope().Lookup(name).Type().(*types.Alias); ok && alias.Obj().Name() == name {
+			text = regexp.MustCompile(regexp.QuoteMeta(s.qualify(types.Unalias(alias)))+`\b`).ReplaceAllString(text, name)
+		}
+	}
+	return text
+}
+
+func (s source) qualify(t types.Type) string {
 	return types.TypeString(unnamed(t), func(p *types.Package) string {
 		if p.Path() == s.pkg.Path() {
 			return ""

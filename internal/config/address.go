@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/starmirror/starmirror/internal/upstream/origin"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 // parseServer returns the base URL of a server that is given by any of its

@@ -10,7 +10,7 @@ import (
 
 	"github.com/urfave/cli/v3"
 
-	"github.com/starmirror/starmirror/internal/upstream/origin"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 // An input is one value as the user wrote it.

@@ -24,8 +24,8 @@ import (
 	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/page"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -49,7 +49,7 @@ type Daemon struct {
 
 	settings config.Config
 	opts     Options
-	upstream *upstream.Client
+	upstream *network.Client
 	handles  *handles
 	archiver *archive.Archiver
 	admin    *admin.Server
@@ -150,7 +150,7 @@ func (d *Daemon) requireAdded() error {
 
 func (d *Daemon) assemble(ctx context.Context) (err error) {
 	s, log := d.settings, d.opts.Logger
-	d.upstream, err = upstream.New(upstream.Config{
+	d.upstream, err = network.New(network.Config{
 		Relay: s.Relay, Source: s.Source, PLC: s.PLC, HandleResolver: s.HandleResolver, AllowPrivateHosts: s.AllowPrivateHosts,
 		PLCRate: s.PLCRate, HostRate: s.HostRate, MinSpeed: s.MinDownloadSpeed, MaxRepoSize: s.MaxRepoSize,
 		Version: d.opts.Version, Contact: s.Contact,

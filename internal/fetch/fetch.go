@@ -10,8 +10,8 @@ import (
 
 	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/repofile"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/star"
 )
 
@@ -20,7 +20,7 @@ const maxWait = 30 * time.Second
 
 // A Client asks PLC directories and hosts.
 type Client struct {
-	Upstream *upstream.Client
+	Upstream *network.Client
 	// MaxSize limits a repo, as in star.Options.
 	MaxSize int64
 	// Waiting, if set, is called before each wait for a busy host.

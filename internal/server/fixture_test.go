@@ -21,8 +21,8 @@ import (
 	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/internal/testenv"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -117,7 +117,7 @@ func (n *node) start(net *simnet.Network, options ...option) *node {
 		o(&s, &times)
 	}
 	n.store = must(store.Open(filepath.Join(s.Data, "store"), store.Options{CacheSize: 32 << 20}))
-	client := must(upstream.New(upstream.Config{Relay: s.Relay, PLC: s.PLC, HandleResolver: s.Relay, AllowPrivateHosts: true}))
+	client := must(network.New(network.Config{Relay: s.Relay, PLC: s.PLC, HandleResolver: s.Relay, AllowPrivateHosts: true}))
 	n.mirror = must(mirror.New(n.store, mirror.Config{
 		Relay: s.Relay, Directory: client, Hosts: client, All: s.All, Repos: s.Repos, Tick: 20 * time.Millisecond, TempDir: s.Data,
 		Owns: func(did string) bool { return shard.Of(did, s.Shard.Count) == s.Shard.Index },

@@ -11,8 +11,8 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/time/rate"
 
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -33,7 +33,7 @@ const (
 // and fetches the document only of a DID that the store knows. The visitor is
 // taken from the context of a request that came through a Server.
 type Lookups struct {
-	upstream  *upstream.Client
+	upstream  *network.Client
 	store     *store.Store
 	total     *rate.Limiter
 	clients   *rateTable
@@ -60,7 +60,7 @@ type answer[T any] struct {
 }
 
 // NewLookups returns a Lookups with empty caches. It works once it has been given to New.
-func NewLookups(client *upstream.Client) *Lookups {
+func NewLookups(client *network.Client) *Lookups {
 	// Neither fails for a size above 0.
 	handles, _ := lru.New[string, answer[string]](cachedHandles)
 	documents, _ := lru.New[documentKey, answer[document]](cachedDocuments)
@@ -83,7 +83,7 @@ func (l *Lookups) attach(st *store.Store, plcRate float64) {
 // the DID, a handle counts only if the document claims it. Any other DID is
 // returned unchecked, as there is nothing to show for it.
 //
-// It fails with upstream.ErrUnknownHandle, ErrTooManyLookups or an error that may pass.
+// It fails with network.ErrUnknownHandle, ErrTooManyLookups or an error that may pass.
 func (l *Lookups) Lookup(ctx context.Context, id string) (string, error) {
 	if strings.HasPrefix(id, "did:") {
 		return id, nil
@@ -104,7 +104,7 @@ func (l *Lookups) Lookup(ctx context.Context, id string) (string, error) {
 		return "", err
 	}
 	if !strings.EqualFold(doc.handle, id) {
-		return "", fmt.Errorf("%w: it points to %s, which does not claim it", upstream.ErrUnknownHandle, did)
+		return "", fmt.Errorf("%w: it points to %s, which does not claim it", network.ErrUnknownHandle, did)
 	}
 	return did, nil
 }

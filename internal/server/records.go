@@ -11,8 +11,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/starmirror/starmirror/internal/recordjson"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mst"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
@@ -41,7 +41,7 @@ func (s *Server) findByID(c *call, id string) (store.Head, error) {
 	}
 	did, err := s.cfg.Lookups.Lookup(c.ctx, id)
 	switch {
-	case errors.Is(err, upstream.ErrUnknownHandle):
+	case errors.Is(err, network.ErrUnknownHandle):
 		return store.Head{}, repoNotFound(id)
 	case err != nil:
 		return store.Head{}, s.lookupFailed(id, err)

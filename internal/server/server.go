@@ -15,8 +15,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/starmirror/starmirror/internal/config"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -24,7 +24,7 @@ import (
 type Config struct {
 	Store    *store.Store
 	Mirror   *mirror.Mirror
-	Upstream *upstream.Client
+	Upstream *network.Client
 	// Lookups is made from Upstream if it is nil.
 	Lookups  *Lookups
 	Settings config.Config

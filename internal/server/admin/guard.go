@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/starmirror/starmirror/internal/config"
-	"github.com/starmirror/starmirror/internal/upstream/origin"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 // admit returns why a request is refused, or nil.

@@ -15,8 +15,8 @@ import (
 	"github.com/starmirror/starmirror/internal/held"
 	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/internal/shard"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -86,7 +86,7 @@ func (s *Server) resolve(ctx context.Context, text string) (string, error) {
 	}
 	did, _, err := s.cfg.Upstream.Lookup(ctx, id)
 	switch {
-	case errors.Is(err, upstream.ErrUnknownHandle):
+	case errors.Is(err, network.ErrUnknownHandle):
 		return "", &Error{"HandleNotFound", err.Error(), http.StatusNotFound}
 	case err != nil:
 		return "", &Error{"UpstreamFailure", fmt.Sprintf("cannot resolve the handle, so try the DID: %v", err), http.StatusBadGateway}

@@ -15,8 +15,8 @@ import (
 
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/held"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -24,7 +24,7 @@ import (
 type Config struct {
 	Store    *store.Store
 	Mirror   *mirror.Mirror
-	Upstream *upstream.Client
+	Upstream *network.Client
 	Settings config.Config
 	Copies   held.Copies
 	TempDir  string

@@ -24,7 +24,7 @@ var templates embed.FS
 // Lookups resolves handles for visitors, within a rate limit.
 type Lookups interface {
 	// Lookup returns the DID that a handle names. If the store knows that DID, its document
-	// claims the handle. It fails with upstream.ErrUnknownHandle,
+	// claims the handle. It fails with network.ErrUnknownHandle,
 	// server.ErrTooManyLookups or an error that may pass.
 	Lookup(ctx context.Context, id string) (did string, err error)
 }

@@ -14,8 +14,8 @@ import (
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/shard"
-	"github.com/starmirror/starmirror/internal/upstream"
 	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -40,7 +40,7 @@ func (s *site) resolve(ctx context.Context, text string) (string, error) {
 	}
 	did, err := s.Lookups.Lookup(ctx, id)
 	switch {
-	case errors.Is(err, upstream.ErrUnknownHandle):
+	case errors.Is(err, network.ErrUnknownHandle):
 		return "", &problem{http.StatusNotFound, "No such handle", "No account has the handle " + id + "."}
 	case errors.Is(err, server.ErrTooManyLookups):
 		return "", &problem{http.StatusTooManyRequests, "Too many look-ups", "Try again in a moment, or enter the DID."}

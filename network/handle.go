@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"context"
@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"github.com/bluesky-social/indigo/atproto/syntax"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 // ErrUnknownHandle says that a handle names no DID, or one that does not claim it.
@@ -22,19 +20,19 @@ var ErrUnknownHandle = errors.New("no account has this handle")
 const dnsTimeout = 5 * time.Second
 
 // Lookup resolves a DID or a handle. A handle counts only if it resolves to a DID whose document claims it.
-func (c *Client) Lookup(ctx context.Context, id string) (did string, ident mirror.Identity, err error) {
+func (c *Client) Lookup(ctx context.Context, id string) (did string, ident Identity, err error) {
 	did = id
 	byHandle := !strings.HasPrefix(id, "did:")
 	if byHandle {
 		if did, err = c.ResolveHandle(ctx, id); err != nil {
-			return "", mirror.Identity{}, err
+			return "", Identity{}, err
 		}
 	}
 	if ident, err = c.Resolve(ctx, did); err != nil {
-		return "", mirror.Identity{}, err
+		return "", Identity{}, err
 	}
 	if byHandle && !strings.EqualFold(ident.Handle, id) {
-		return "", mirror.Identity{}, fmt.Errorf("resolving %s: %w: it points to %s, which does not claim it", id, ErrUnknownHandle, did)
+		return "", Identity{}, fmt.Errorf("resolving %s: %w: it points to %s, which does not claim it", id, ErrUnknownHandle, did)
 	}
 	return did, ident, nil
 }

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/starmirror/starmirror/internal/upstream/guard"
+	"github.com/starmirror/starmirror/internal/guard"
 )
 
 // ErrPrivateHost is wrapped by the errors of the address guard.

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"cmp"
@@ -11,9 +11,8 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/starmirror/starmirror/internal/upstream/guard"
-	"github.com/starmirror/starmirror/internal/upstream/origin"
-	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/internal/guard"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 // Config configures a Client.
@@ -42,7 +41,7 @@ type Config struct {
 	LookupTXT func(ctx context.Context, name string) ([]string, error)
 }
 
-// A Client is a mirror.Directory and a mirror.Hosts. It is safe for concurrent use.
+// A Client is a Directory and a Hosts. It is safe for concurrent use.
 type Client struct {
 	cfg     Config
 	trusted map[string]bool // by origin
@@ -64,8 +63,8 @@ type Client struct {
 }
 
 var (
-	_ mirror.Directory = (*Client)(nil)
-	_ mirror.Hosts     = (*Client)(nil)
+	_ Directory = (*Client)(nil)
+	_ Hosts     = (*Client)(nil)
 )
 
 // New returns a Client. It fails only for a base URL that is not one.

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"context"
@@ -9,8 +9,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/starmirror/starmirror/internal/upstream/origin"
-	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 const (
@@ -76,7 +75,7 @@ func (c *Client) get(ctx context.Context, r request) (*body, error) {
 		redirected = redirected || base != asked
 		// The operator's relay may have moved, and its listing is only ever a reason to ask.
 		if redirected && r.tellsStatus() && (r.method != listRepos || asked != c.cfg.Relay) {
-			err := fmt.Errorf("%w: %s redirects %s to %s, which does not speak for it", mirror.ErrUnsupported, asked, r.method, base)
+			err := fmt.Errorf("%w: %s redirects %s to %s, which does not speak for it", ErrUnsupported, asked, r.method, base)
 			h.support.refused(r.method, unrouted, err)
 			return nil, err
 		}

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"cmp"
@@ -10,7 +10,6 @@ import (
 	"net/url"
 
 	"github.com/starmirror/starmirror/internal/syntax"
-	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/mst"
 )
 
@@ -54,36 +53,36 @@ func (c *Client) GetRepo(ctx context.Context, host, did string) (io.ReadCloser, 
 // LatestCommit returns the CID and the rev that host gives for the repo's head.
 // One of the two is left out if it is invalid.
 func (c *Client) LatestCommit(ctx context.Context, host, did string) (mst.CID, string, error) {
-	said, err := c.askAbout(ctx, host, getLatestCommit, did, func(row *repoRow, l mirror.Listing) error {
+	said, err := c.askAbout(ctx, host, getLatestCommit, did, func(row *repoRow, l Listing) error {
 		if l.Active && l.Head.IsZero() && l.Rev == "" {
 			return fmt.Errorf("neither the CID %.70q nor the rev %.20q is valid", row.CID, row.Rev)
 		}
 		return nil
 	})
 	if err == nil && !said.Active {
-		return mst.CID{}, "", &mirror.InactiveError{Status: cmp.Or(said.Status, "inactive")}
+		return mst.CID{}, "", &InactiveError{Status: cmp.Or(said.Status, "inactive")}
 	}
 	return said.Head, said.Rev, err
 }
 
 // RepoStatus returns what host says of an account. One that it does not know is "missing".
-func (c *Client) RepoStatus(ctx context.Context, host, did string) (mirror.Listing, error) {
-	said, err := c.askAbout(ctx, host, getRepoStatus, did, func(row *repoRow, l mirror.Listing) error {
+func (c *Client) RepoStatus(ctx context.Context, host, did string) (Listing, error) {
+	said, err := c.askAbout(ctx, host, getRepoStatus, did, func(row *repoRow, l Listing) error {
 		// The lexicon has a rev only for an account that is active.
 		if _, said := row.active(); !said && l.Rev == "" {
 			return errors.New("it does not say whether this account is active")
 		}
 		return nil
 	})
-	if inactive, ok := errors.AsType[*mirror.InactiveError](err); ok {
-		return mirror.Listing{DID: did, Status: inactive.Status}, nil
+	if inactive, ok := errors.AsType[*InactiveError](err); ok {
+		return Listing{DID: did, Status: inactive.Status}, nil
 	}
 	return said, err
 }
 
 // askAbout returns a method's reply about one account, if check finds enough in it.
-func (c *Client) askAbout(ctx context.Context, host, method, did string, check func(*repoRow, mirror.Listing) error) (mirror.Listing, error) {
-	var said mirror.Listing
+func (c *Client) askAbout(ctx context.Context, host, method, did string, check func(*repoRow, Listing) error) (Listing, error) {
+	var said Listing
 	err := c.fetch(ctx, c.aboutRepo(host, method, did), func(data []byte) error {
 		var row repoRow
 		if err := json.Unmarshal(data, &row); err != nil {
@@ -97,7 +96,7 @@ func (c *Client) askAbout(ctx context.Context, host, method, did string, check f
 		return check(&row, said)
 	})
 	if err != nil {
-		return mirror.Listing{}, err
+		return Listing{}, err
 	}
 	return said, nil
 }

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"context"
@@ -15,8 +15,6 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 const (
@@ -162,14 +160,14 @@ func (n *network) download(host, did string) (string, error) {
 
 // busyFor returns how long err says that its host is paused, or 0 for another error.
 func busyFor(err error) time.Duration {
-	if busy, ok := errors.AsType[*mirror.BusyError](err); ok {
+	if busy, ok := errors.AsType[*BusyError](err); ok {
 		return time.Until(busy.Until)
 	}
 	return 0
 }
 
 func inactiveStatus(err error) string {
-	if e, ok := errors.AsType[*mirror.InactiveError](err); ok {
+	if e, ok := errors.AsType[*InactiveError](err); ok {
 		return e.Status
 	}
 	return ""

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"bytes"
@@ -11,8 +11,6 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 const someRow = `{"did":"` + alice + `","active":true,"cid":"` + someCID + `","rev":"` + someRev + `","repos":[]}`
@@ -51,7 +49,7 @@ func TestAMethodThatAHostLacksIsNotAskedForADay(t *testing.T) {
 				for day := range int64(2) {
 					for range 10 {
 						for j, err := range n.askAll() {
-							if errors.Is(err, mirror.ErrUnsupported) != (i == j) || (err == nil) == (i == j) {
+							if errors.Is(err, ErrUnsupported) != (i == j) || (err == nil) == (i == j) {
 								t.Fatalf("%s for %s, call %d: %v", name, method, j, err)
 							}
 						}
@@ -99,7 +97,7 @@ func TestARefusedExportSaysNothingOfTheNext(t *testing.T) {
 		})
 		for range 5 {
 			_, refused := n.download(pds, alice)
-			if _, err := n.download(pds, bob); err != nil || !errors.Is(refused, mirror.ErrUnsupported) {
+			if _, err := n.download(pds, bob); err != nil || !errors.Is(refused, ErrUnsupported) {
 				t.Fatalf("%v, and then %v", refused, err)
 			}
 		}
@@ -121,7 +119,7 @@ func TestNoStatusCountsAfterARedirect(t *testing.T) {
 			_, didErr := n.Resolve(t.Context(), "did:web:pds.test")
 			errs := n.askAll()
 			for i, err := range append(errs[:], exportErr, didErr) {
-				if err == nil || inactiveStatus(err) != "" || errors.Is(err, mirror.ErrTombstoned) {
+				if err == nil || inactiveStatus(err) != "" || errors.Is(err, ErrTombstoned) {
 					t.Errorf("call %d: %v", i, err)
 				}
 			}
@@ -131,7 +129,7 @@ func TestNoStatusCountsAfterARedirect(t *testing.T) {
 
 func TestOneOddFieldCostsNoOther(t *testing.T) {
 	const rev = `"rev":"` + someRev + `"`
-	for fields, want := range map[string]mirror.Listing{
+	for fields, want := range map[string]Listing{
 		`"active":"false",` + rev:                          {Rev: someRev},
 		`"active":0,"status":"Takendown","rev":7`:          {Status: "takendown"},
 		`"status":"deactivated","rev":null`:                {Status: "deactivated"},

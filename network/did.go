@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"cmp"
@@ -14,20 +14,19 @@ import (
 	"github.com/mr-tron/base58"
 
 	"github.com/starmirror/starmirror/commit"
-	"github.com/starmirror/starmirror/internal/upstream/origin"
-	"github.com/starmirror/starmirror/mirror"
+	"github.com/starmirror/starmirror/internal/origin"
 )
 
 // Resolve fetches the document of a did:plc or did:web, and returns what it says of the account.
-func (c *Client) Resolve(ctx context.Context, did string) (mirror.Identity, error) {
+func (c *Client) Resolve(ctx context.Context, did string) (Identity, error) {
 	_, id, err := c.Document(ctx, did)
 	return id, err
 }
 
 // Document is like Resolve, and also returns the document as it was sent.
-func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mirror.Identity, error) {
-	fail := func(err error) (json.RawMessage, mirror.Identity, error) {
-		return nil, mirror.Identity{}, fmt.Errorf("resolving %s: %w", printable(did), err)
+func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, Identity, error) {
+	fail := func(err error) (json.RawMessage, Identity, error) {
+		return nil, Identity{}, fmt.Errorf("resolving %s: %w", printable(did), err)
 	}
 	r, err := c.locate(did)
 	if err != nil {
@@ -44,21 +43,21 @@ func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mir
 	e, fromDirectory := statusOf(err), r.table == c.directory
 	switch {
 	case e.Code == http.StatusNotFound && fromDirectory && strings.Contains(strings.ToLower(e.Message), "did not available"):
-		return fail(mirror.ErrTombstoned)
+		return fail(ErrTombstoned)
 	case e.Code == http.StatusGone && (fromDirectory || !e.redirected): // whoever holds the domain speaks for a did:web
-		return fail(mirror.ErrTombstoned)
+		return fail(ErrTombstoned)
 	case e.page && fromDirectory: // it is a proxy's
 		return fail(err)
 	case e.Code == http.StatusNotFound || e.Code == http.StatusGone:
-		return fail(mirror.ErrUnknownDID)
+		return fail(ErrUnknownDID)
 	case strings.HasPrefix(did, "did:web:") && noSuchName(err):
-		return fail(fmt.Errorf("%w: %w", mirror.ErrUnknownDID, err))
+		return fail(fmt.Errorf("%w: %w", ErrUnknownDID, err))
 	case err != nil:
 		return fail(err)
 	}
 	id, err := doc.identity()
 	if err != nil {
-		return fail(fmt.Errorf("%w: %w", mirror.ErrUnknownDID, err))
+		return fail(fmt.Errorf("%w: %w", ErrUnknownDID, err))
 	}
 	return raw, id, nil
 }
@@ -66,7 +65,7 @@ func (c *Client) Document(ctx context.Context, did string) (json.RawMessage, mir
 // locate returns the request for a DID's document.
 func (c *Client) locate(did string) (request, error) {
 	if _, err := syntax.ParseDID(did); err != nil {
-		return request{}, fmt.Errorf("%w: its syntax is invalid", mirror.ErrUnknownDID)
+		return request{}, fmt.Errorf("%w: its syntax is invalid", ErrUnknownDID)
 	}
 	r := request{header: c.plainHeader, limit: maxSmallBody, optional: true}
 	if id, ok := strings.CutPrefix(did, "did:plc:"); ok && !strings.ContainsAny(id, "%:.") {
@@ -75,7 +74,7 @@ func (c *Client) locate(did string) (request, error) {
 	}
 	name, ok := strings.CutPrefix(did, "did:web:")
 	if !ok {
-		return request{}, fmt.Errorf("%w: it is neither a did:plc nor a did:web", mirror.ErrUnknownDID)
+		return request{}, fmt.Errorf("%w: it is neither a did:plc nor a did:web", ErrUnknownDID)
 	}
 	r.target, r.table = "/.well-known/did.json", c.hosts
 	if _, err := syntax.ParseHandle(name); err == nil {
@@ -87,7 +86,7 @@ func (c *Client) locate(did string) (request, error) {
 	base, err := origin.Parse("http://" + hostPort)
 	switch {
 	case err != nil || strings.Contains(name, ":") || !origin.Loopback(host):
-		return request{}, fmt.Errorf("%w: a did:web must be a domain name, without port or path", mirror.ErrUnknownDID)
+		return request{}, fmt.Errorf("%w: a did:web must be a domain name, without port or path", ErrUnknownDID)
 	case !c.cfg.AllowPrivateHosts:
 		return request{}, fmt.Errorf("it names this machine: %w", ErrPrivateHost)
 	}
@@ -122,12 +121,12 @@ func names(id text, fragment string) bool {
 	return strings.HasSuffix("#"+string(id), "#"+fragment)
 }
 
-func (d *document) identity() (id mirror.Identity, err error) {
+func (d *document) identity() (id Identity, err error) {
 	if id.Key, err = d.key(); err != nil {
-		return mirror.Identity{}, err
+		return Identity{}, err
 	}
 	if id.Host, err = d.host(); err != nil {
-		return mirror.Identity{}, err
+		return Identity{}, err
 	}
 	for _, uri := range d.AlsoKnownAs {
 		if name, ok := strings.CutPrefix(string(uri), "at://"); ok {

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"context"
@@ -11,8 +11,6 @@ import (
 
 	"github.com/bluesky-social/indigo/atproto/atcrypto"
 	"github.com/mr-tron/base58"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 // someKey is the first k256 key of the atproto interop vectors.
@@ -53,15 +51,15 @@ func TestResolveKeepsFinalAnswersApartFromPassingOnes(t *testing.T) {
 		handler http.HandlerFunc
 		want    error // nil for an error that may pass
 	}{
-		"404":                {reply(404, `{"message":"DID not registered"}`), mirror.ErrUnknownDID},
-		"not available":      {reply(404, `{"message":"DID not available: `+alice+`"}`), mirror.ErrTombstoned},
+		"404":                {reply(404, `{"message":"DID not registered"}`), ErrUnknownDID},
+		"not available":      {reply(404, `{"message":"DID not available: `+alice+`"}`), ErrTombstoned},
 		"a proxy's 404":      {reply(404, "<html>DID not available</html>"), nil},
 		"an empty object":    {reply(200, "{}"), nil},
-		"410":                {reply(410, ""), mirror.ErrTombstoned},
-		"a bad key":          {edited(someKey, "zQ3sh"), mirror.ErrUnknownDID},
-		"another's key":      {edited(`"controller":"`+alice, `"controller":"`+bob), mirror.ErrUnknownDID},
-		"no PDS":             {edited("AtprotoPersonalDataServer", "Other"), mirror.ErrUnknownDID},
-		"a PDS with a path":  {edited(":443/", "/admin?"), mirror.ErrUnknownDID},
+		"410":                {reply(410, ""), ErrTombstoned},
+		"a bad key":          {edited(someKey, "zQ3sh"), ErrUnknownDID},
+		"another's key":      {edited(`"controller":"`+alice, `"controller":"`+bob), ErrUnknownDID},
+		"no PDS":             {edited("AtprotoPersonalDataServer", "Other"), ErrUnknownDID},
+		"a PDS with a path":  {edited(":443/", "/admin?"), ErrUnknownDID},
 		"500":                {reply(500, ""), nil},
 		"429":                {reply(429, ""), nil},
 		"a web page":         {reply(200, "<html>"), nil},
@@ -71,7 +69,7 @@ func TestResolveKeepsFinalAnswersApartFromPassingOnes(t *testing.T) {
 		inNetwork(t, Config{PLC: plc}, func(t *testing.T, n *network) {
 			n.serve("plc.test:80", c.handler)
 			_, err := n.Resolve(t.Context(), alice)
-			for _, final := range []error{mirror.ErrUnknownDID, mirror.ErrTombstoned} {
+			for _, final := range []error{ErrUnknownDID, ErrTombstoned} {
 				if err == nil || errors.Is(err, final) != errors.Is(c.want, final) {
 					t.Errorf("%s: %v", name, err)
 				}
@@ -84,7 +82,7 @@ func TestHowADIDWebEnds(t *testing.T) {
 	const web = "did:web:alice.test"
 	inNetwork(t, Config{}, func(t *testing.T, n *network) {
 		n.serve("alice.test:443", reply(410, ""))
-		if _, err := n.Resolve(t.Context(), web); !errors.Is(err, mirror.ErrTombstoned) {
+		if _, err := n.Resolve(t.Context(), web); !errors.Is(err, ErrTombstoned) {
 			t.Errorf("410: %v", err)
 		}
 	})
@@ -105,7 +103,7 @@ func TestHowADIDWebEnds(t *testing.T) {
 			n.dial = func(context.Context, *net.Dialer, string, string) (net.Conn, error) {
 				return nil, &net.OpError{Op: "dial", Err: &net.DNSError{IsNotFound: c.denied}}
 			}
-			if _, err := n.Resolve(t.Context(), c.did); err == nil || errors.Is(err, mirror.ErrUnknownDID) != c.unknown {
+			if _, err := n.Resolve(t.Context(), c.did); err == nil || errors.Is(err, ErrUnknownDID) != c.unknown {
 				t.Errorf("%s: %v", name, err)
 			}
 		})
@@ -121,13 +119,13 @@ func TestWhereDIDsAreResolved(t *testing.T) {
 		{did: "did:web:alice.test", addr: "alice.test:443"},
 		{did: "did:web:localhost%3A2583", addr: "localhost:2583", allow: true},
 		{did: "did:web:localhost%3A2583", want: ErrPrivateHost},
-		{did: "did:web:alice.test%3A8443", allow: true, want: mirror.ErrUnknownDID},
-		{did: "did:web:alice.test:user", want: mirror.ErrUnknownDID},
-		{did: "did:web:localhost:2583", allow: true, want: mirror.ErrUnknownDID},
-		{did: "did:web:10.0.0.1", want: mirror.ErrUnknownDID},
-		{did: "did:plc:..%2Fexport", want: mirror.ErrUnknownDID},
-		{did: "did:key:" + someKey, want: mirror.ErrUnknownDID},
-		{did: "did:plc:a/b", want: mirror.ErrUnknownDID},
+		{did: "did:web:alice.test%3A8443", allow: true, want: ErrUnknownDID},
+		{did: "did:web:alice.test:user", want: ErrUnknownDID},
+		{did: "did:web:localhost:2583", allow: true, want: ErrUnknownDID},
+		{did: "did:web:10.0.0.1", want: ErrUnknownDID},
+		{did: "did:plc:..%2Fexport", want: ErrUnknownDID},
+		{did: "did:key:" + someKey, want: ErrUnknownDID},
+		{did: "did:plc:a/b", want: ErrUnknownDID},
 	} {
 		inNetwork(t, Config{PLC: plc, AllowPrivateHosts: c.allow}, func(t *testing.T, n *network) {
 			mux := http.NewServeMux()

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"bytes"
@@ -12,8 +12,6 @@ import (
 	"time"
 
 	"github.com/klauspost/compress/zstd"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 func gzipped(text string) string {
@@ -144,7 +142,7 @@ func TestLatestCommitAndStatus(t *testing.T) {
 		if cid, rev, err := n.LatestCommit(t.Context(), pds, alice); cid.String() != someCID || rev != someRev || err != nil {
 			t.Errorf("%v, %q, %v", cid, rev, err)
 		}
-		if got, err := n.RepoStatus(t.Context(), pds, alice); got != (mirror.Listing{DID: alice, Rev: someRev, Head: got.Head, Active: true}) || err != nil {
+		if got, err := n.RepoStatus(t.Context(), pds, alice); got != (Listing{DID: alice, Rev: someRev, Head: got.Head, Active: true}) || err != nil {
 			t.Errorf("%+v, %v", got, err)
 		}
 	})

@@ -1,11 +1,10 @@
-package upstream
+package network
 
 import (
 	"cmp"
 	"strings"
 
 	"github.com/starmirror/starmirror/internal/syntax"
-	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/mst"
 )
 
@@ -42,8 +41,8 @@ func (r *repoRow) active() (active, said bool) {
 }
 
 // listing leaves out a head or a rev that is invalid: they are only hints, and the account is still there.
-func (r *repoRow) listing() mirror.Listing {
-	l := mirror.Listing{DID: r.did()}
+func (r *repoRow) listing() Listing {
+	l := Listing{DID: r.did()}
 	for _, rev := range []text{r.Revision, r.Rev} {
 		if syntax.TID(string(rev)) {
 			l.Rev = string(rev)

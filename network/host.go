@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"context"
@@ -11,8 +11,6 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/time/rate"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 const (
@@ -208,7 +206,7 @@ func (h *host) paused() time.Time {
 }
 
 func (h *host) busy(until time.Time) error {
-	err := &mirror.BusyError{Host: h.base, Until: until}
+	err := &BusyError{Host: h.base, Until: until}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.misses >= toleratedMisses {

@@ -1,4 +1,4 @@
-// Package upstream makes the mirror's outbound HTTP requests: it resolves DIDs and
+// Package network makes the mirror's outbound HTTP requests: it resolves DIDs and
 // handles, and asks PDSes, relays and other mirrors for repos, statuses and listings.
 //
 // Strangers choose most of these addresses and all of the replies. So every request,
@@ -7,4 +7,4 @@
 //
 // Hosts differ. The table in classify.go says what each error means, and replies are read
 // field by field. Nothing said after a redirect to another origin counts as an account's status.
-package upstream
+package network

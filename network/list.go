@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"bytes"
@@ -10,9 +10,8 @@ import (
 	"net/netip"
 	"net/url"
 
+	"github.com/starmirror/starmirror/internal/origin"
 	"github.com/starmirror/starmirror/internal/syntax"
-	"github.com/starmirror/starmirror/internal/upstream/origin"
-	"github.com/starmirror/starmirror/mirror"
 )
 
 const (
@@ -27,8 +26,8 @@ const (
 )
 
 // ListRepos returns one page of the accounts on host, without the rows that have no valid DID.
-func (c *Client) ListRepos(ctx context.Context, host, cursor string) ([]mirror.Listing, string, error) {
-	var repos []mirror.Listing
+func (c *Client) ListRepos(ctx context.Context, host, cursor string) ([]Listing, string, error) {
+	var repos []Listing
 	next, err := listPage(ctx, c, c.listing(host, listRepos, cursor), "repos", func(row *repoRow) {
 		if syntax.DID(row.did()) {
 			repos = append(repos, row.listing())

@@ -1,4 +1,4 @@
-package upstream
+package network
 
 import (
 	"errors"
@@ -8,7 +8,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/mst"
 )
 
@@ -21,7 +20,7 @@ const oddPage = `{"cursor":"next","repos":[
 
 func TestListReposKeepsTheValidRows(t *testing.T) {
 	head, _ := mst.ParseCID(someCID)
-	want := []mirror.Listing{
+	want := []Listing{
 		{DID: alice, Rev: someRev, Head: head, Active: true},
 		{DID: bob, Active: true},
 		{DID: "did:web:a.test", Status: "takendown"},
@@ -94,7 +93,7 @@ func TestListHosts(t *testing.T) {
 	for code, unsupported := range map[int]bool{400: true, 401: true, 404: true, 501: true, 429: false, 502: false} {
 		inNetwork(t, Config{}, func(t *testing.T, n *network) {
 			n.serve("pds.test:443", reply(code, `{"error":"InvalidRequest"}`))
-			if _, _, err := n.ListHosts(t.Context(), pds, ""); err == nil || errors.Is(err, mirror.ErrUnsupported) != unsupported {
+			if _, _, err := n.ListHosts(t.Context(), pds, ""); err == nil || errors.Is(err, ErrUnsupported) != unsupported {
 				t.Errorf("%d: %v", code, err)
 			}
 		})

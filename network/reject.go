@@ -1,12 +1,10 @@
-package upstream
+package network
 
 import (
 	"context"
 	"fmt"
 	"net/http"
 	"time"
-
-	"github.com/starmirror/starmirror/mirror"
 )
 
 // rejected returns the error for a reply that is not 200, and acts on its class.
@@ -32,9 +30,9 @@ func (c *Client) rejected(ctx context.Context, r request, b *body, e *statusErro
 	switch {
 	case rule.class == gone || rule.class == withdrawn:
 		h.support.answered(r.method)
-		return &mirror.InactiveError{Status: rule.status}
+		return &InactiveError{Status: rule.status}
 	case rule.class == unsupported || rule.class == unrouted:
-		err = fmt.Errorf("%w: %w", mirror.ErrUnsupported, err)
+		err = fmt.Errorf("%w: %w", ErrUnsupported, err)
 		// A host may refuse only some exports, and without them nothing can be mirrored.
 		if r.method != getRepo && !e.redirected {
 			h.support.refused(r.method, rule.class, err)
@@ -76,14 +74,14 @@ func (c *Client) slowDown(ctx context.Context, r request, b *body, e *statusErro
 		v = h.blameFor(r.method).judge(ctx, r.did, said, func(witness string) bool { return c.probe(ctx, h, r, witness) })
 	}
 	if v.strikes == 0 {
-		return &mirror.BusyError{Host: h.base, Until: h.answered(b.latency, pause, true)}
+		return &BusyError{Host: h.base, Until: h.answered(b.latency, pause, true)}
 	}
 	h.answered(b.latency, 0, false)
 	if v.blamed {
 		return fmt.Errorf("%w: the host keeps refusing this repo, while it answers other requests", failure)
 	}
 	wait := min(max(pause, doubled(time.Second, v.strikes-1)), maxPause)
-	return fmt.Errorf("for this repo only, %w", &mirror.BusyError{Host: h.base, Until: time.Now().Add(wait)})
+	return fmt.Errorf("for this repo only, %w", &BusyError{Host: h.base, Until: time.Now().Add(wait)})
 }
 
 // probe reports whether the host answers about witness, or if that is "", with a row of its listing.
