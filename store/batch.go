@@ -236,7 +236,7 @@ func (b *Batch) index(old, h *Head, queued [][]byte) [][]byte {
 	b.member(Gone, h.DID, old.Gone() && old.Slot != 0, h.Gone() && h.Slot != 0)
 	b.member(Parked, h.DID, old.Parked, h.Parked)
 	queued = b.move(jobKey(old), jobKey(h), queued)
-	if old.Unarchived.IsZero() != h.Unarchived.IsZero() || !old.ArchiveDue.Equal(h.ArchiveDue) {
+	if old.Unarchived.IsZero() != h.Unarchived.IsZero() || !old.ArchiveDue.Equal(h.ArchiveDue) || old.ArchivePriority != h.ArchivePriority {
 		queued = b.move(archiveKey(old), archiveKey(h), queued)
 	}
 	return queued

@@ -118,7 +118,7 @@ func (s *Store) restoreDecision(did string, d decision) error {
 	h.OperatorStatus, h.Added = d.status, d.added
 	h.Change++
 	if h.Slot != 0 || h.Status() != "" {
-		h.Unarchived, h.ArchiveDue = time.Now(), time.UnixMicro(1) // its pack has to come or go
+		h.Unarchived, h.ArchiveDue, h.ArchivePriority = time.Now(), time.Now(), ArchiveFirst // its pack has to come or go
 	}
 	b.Save(h)
 	if d.status == StatusRemoved {

@@ -81,10 +81,21 @@ type Head struct {
 	// Unarchived is when the repo first differed from its pack, or zero.
 	Unarchived time.Time
 	ArchiveDue time.Time
+	ArchivePriority ArchivePriority
 
 	outlineAt   uint64 // the Change that the outline shows, or 0 for no outline
 	changedKeys int64  // paths written since then
 }
+
+// An ArchivePriority puts a repo ahead of those that wait for their time in the archive queue.
+type ArchivePriority uint32
+
+// Millions of repos may come second, and a fresh withdrawal must not wait for them.
+const (
+	ArchiveWhenDue ArchivePriority = iota
+	ArchiveFirst
+	ArchiveSecond
+)
 
 // A Row is what a host's listing said of an account.
 type Row struct {

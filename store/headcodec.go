@@ -67,6 +67,7 @@ func (h *Head) fields(c *codec) {
 	c.string(&h.Row.Rev)
 	c.string(&h.Row.Cursor)
 	c.string(&h.RelayNotice)
+	number(c, &h.ArchivePriority)
 }
 
 func appendHead(dst []byte, h *Head) []byte {
@@ -82,6 +83,10 @@ func decodeHead(did string, value []byte) (Head, error) {
 	if c.err != nil {
 		return Head{}, fmt.Errorf("the stored head of %s is %w: %w", did, errDamaged, c.err)
 	}
+	// Format 1 gave the priority in place of the time.
+	if due := micros(h.ArchiveDue); due != 0 && due <= uint64(ArchiveSecond) {
+		h.ArchiveDue, h.ArchivePriority = h.Unarchived, ArchivePriority(due)
+	}
 	return h, nil
 }
 
@@ -94,7 +99,7 @@ type codec struct {
 
 var errShortField = errors.New("a field runs past the end")
 
-func number[N int | int64 | uint32 | uint64](c *codec, n *N) {
+func number[N int | int64 | ~uint32 | uint64](c *codec, n *N) {
 	if !c.reading {
 		c.buf = binary.AppendUvarint(c.buf, uint64(*n))
 		return

@@ -1,13 +1,14 @@
 package store
 
 import (
+	"cmp"
 	"encoding/binary"
 	"time"
 )
 
 // The key layout of format 2. Numbers are big-endian, so that they sort.
 //
-//	a due did               the archive queue
+//	a due did               the archive queue; a priority stands in place of the time
 //	c collection 0 did 0 slot   which repos have a collection
 //	d id                    a divergence, as JSON
 //	e did 0 id              a DID's divergences
@@ -101,7 +102,7 @@ func archiveKey(h *Head) []byte {
 	if h.Unarchived.IsZero() {
 		return nil
 	}
-	return append(numberKey(nil, prefixArchive, micros(h.ArchiveDue)), h.DID...)
+	return append(numberKey(nil, prefixArchive, cmp.Or(uint64(h.ArchivePriority), micros(h.ArchiveDue))), h.DID...)
 }
 
 func jobPrefix(q Queue) []byte {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -69,6 +70,25 @@ func (v *View) Scan(from, to []byte, visit func(path, record []byte) error) erro
 // ScanReverse is Scan from the last path to the first.
 func (v *View) ScanReverse(from, to []byte, visit func(path, record []byte) error) error {
 	return v.read(func() error { return scanSlot(v.snap, v.Head.Slot, from, to, true, visit) })
+}
+
+// Until returns the view as a source whose scans end with a context.
+func (v *View) Until(ctx context.Context) star.Source { return viewUntil{ctx, v} }
+
+type viewUntil struct {
+	ctx  context.Context
+	view *View
+}
+
+func (s viewUntil) Scan(from, to []byte, visit func(path, record []byte) error) error {
+	n := 0
+	return s.view.Scan(from, to, func(path, record []byte) error {
+		n++
+		if n%256 == 0 && s.ctx.Err() != nil {
+			return s.ctx.Err()
+		}
+		return visit(path, record)
+	})
 }
 
 // Collections returns the first names of the repo's collections, in the order of their records.

@@ -120,7 +120,7 @@ func (a *Archiver) remove(ctx context.Context, h *store.Head, unsure bool) error
 // alreadyHeld spares a restored repo the rewriting of the pack that it came from.
 // The confirmation of its status queues it, ahead of its time.
 func (a *Archiver) alreadyHeld(ctx context.Context, h *store.Head) bool {
-	if h.Restored.IsZero() || !h.ArchiveDue.Before(h.Unarchived) {
+	if h.Restored.IsZero() || h.ArchivePriority == store.ArchiveWhenDue {
 		return false
 	}
 	held, err := packs{a.dest}.Commit(ctx, h.DID)

@@ -4,6 +4,7 @@ package clock
 
 import (
 	"context"
+	"errors"
 	"time"
 )
 
@@ -34,6 +35,14 @@ func (s Signal) Sleep(ctx context.Context, d time.Duration) error {
 		}
 	}
 	return ctx.Err()
+}
+
+// UnlessEnded drops an error that only says that ctx has ended.
+func UnlessEnded(ctx context.Context, err error) error {
+	if errors.Is(err, ctx.Err()) {
+		return nil
+	}
+	return err
 }
 
 // Backoff returns the wait after n failures: none after 0, then first, doubling up to longest.
