@@ -1,0 +1,104 @@
+package account
+
+import (
+	"errors"
+
+	"github.com/starmirror/starmirror/store"
+)
+
+// Errors of the operator's commands.
+var (
+	ErrNotMirrored = errors.New("this mirror has no copy of the repo")
+	ErrForeign     = errors.New("the repo belongs to another shard")
+)
+
+// follow makes a change that may bring a repo into the mirror or take it out.
+func (s *step) follow(change func()) {
+	was := s.Known && s.wanted()
+	change()
+	if was == s.wanted() {
+		return
+	}
+	s.archiveFirst()
+	if s.Slot == 0 {
+		s.request(Resolve|AskHost, Routine)
+	} else if !was {
+		// Its events went unheard while it was out.
+		s.Unconfirmed = true
+		s.request(Resolve|AskHost|AtOnce|CatchUp, Routine)
+	}
+}
+
+// Configured says whether the operator's list of repos has the account.
+type Configured bool
+
+func (f Configured) apply(s *step) { s.follow(func() { s.Configured = bool(f) }) }
+
+// Added is the operator's command to follow a repo, also one that was removed.
+type Added struct{}
+
+func (Added) apply(s *step) {
+	s.add()
+	if s.Slot == 0 {
+		s.request(Resolve|AskHost, Urgent)
+	}
+}
+
+func (s *step) add() {
+	s.follow(func() {
+		s.Added = true
+		if s.OperatorStatus == store.StatusRemoved {
+			s.setStatus(&s.OperatorStatus, "")
+		}
+	})
+}
+
+// Removed is the operator's command to erase a repo and keep it out.
+type Removed struct{}
+
+func (Removed) apply(s *step) {
+	s.setStatus(&s.OperatorStatus, store.StatusRemoved)
+	s.Added = false
+}
+
+// Blocked is the operator's command to take a repo down on this mirror, or to end that.
+type Blocked bool
+
+func (f Blocked) apply(s *step) {
+	switch {
+	case s.OperatorStatus == store.StatusRemoved:
+		s.effects.Refusal = errors.New("the repo was removed; add it to bring it back")
+	case bool(f):
+		s.setStatus(&s.OperatorStatus, store.StatusTakendown)
+	default:
+		s.setStatus(&s.OperatorStatus, "")
+		if s.Known && s.Slot == 0 {
+			s.request(Resolve|AskHost, Routine)
+		}
+	}
+}
+
+// Resynced is the operator's command to download a repo again.
+type Resynced struct{}
+
+func (Resynced) apply(s *step) {
+	if !s.Known || !s.wanted() {
+		s.effects.Refusal = ErrNotMirrored
+		return
+	}
+	s.request(Everyone|Download, Urgent)
+}
+
+// Imported says that the operator's file has become the copy, in place of Before's.
+type Imported struct {
+	Before   *store.Head
+	Identity Resolved
+}
+
+func (f Imported) apply(s *step) {
+	s.Unconfirmed = s.Unconfirmed || f.Before.Slot == 0
+	s.Key, s.Host, s.Handle, s.Resolved = f.Identity.Key, f.Identity.Host, f.Identity.Handle, f.Identity.Asked
+	s.add()
+	s.request(AskHost|AtOnce|CatchUp, Urgent)
+	s.replaced(f.Before)
+}

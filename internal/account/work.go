@@ -1,0 +1,149 @@
+package account
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"strings"
+	"time"
+
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Work is a set of things that a repo's job has to do. It is stored in the head's Job, and nowhere else.
+type Work uint64
+
+// The three tasks, and how to do them. The values are stored.
+const (
+	Resolve  Work = 1 << iota // look the DID up
+	AskHost                   // ask the host for the status and the commit, and download what we lack
+	AskRelay                  // ask the relay for the status
+	AtOnce                    // we are out of step, so do not wait for the stream to catch up
+	Download                  // download even if the host has our commit
+	CatchUp                   // the copy came from elsewhere, so being behind is no divergence
+	Prompted                  // an event asked for the job, so it counts as a repeat
+	Patient                   // nothing suggests a loss, so give the stream longer to bring what the host has
+	_
+	Forked // a commit has built on something other than our copy, so keep that before it is replaced
+
+	// Check is what an event asks for when it does not fit the copy.
+	Check = Prompted | Resolve | AskHost
+	// Everyone is the directory, the host and the relay.
+	Everyone = Resolve | AskHost | AskRelay
+	// HostWork is all that one answer of the host settles.
+	HostWork = AskHost | AtOnce | Download | CatchUp | Patient | Forked
+)
+
+// Has reports whether w has any of some work.
+func (w Work) Has(some Work) bool { return w&some != 0 }
+
+// Owed returns the work that a repo's job has left.
+func Owed(h *store.Head) Work { return Work(h.Job.Need) }
+
+func (s *step) owes(some Work) bool { return Owed(&s.Head).Has(some) }
+
+// owe adds work that the running task has found to be needed.
+func (s *step) owe(w Work) { s.Job.Need |= uint64(w) }
+
+// done takes off work that a task has done, unless it was asked for again since the task's request went out.
+func (s *step) done(w Work) { s.Job.Need &^= uint64(w &^ s.Run.Again) }
+
+// A Priority says which queue a job joins.
+type Priority bool
+
+// Repairs and commands are urgent, and go before the backfill.
+const (
+	Routine Priority = false
+	Urgent  Priority = true
+)
+
+// Requested says that work is needed.
+type Requested struct {
+	Work     Work
+	Priority Priority
+}
+
+func (f Requested) apply(s *step) { s.request(f.Work, f.Priority) }
+
+func (s *step) request(work Work, p Priority) {
+	if !s.wanted() {
+		return
+	}
+	job, first, lane := &s.Job, s.Job.Need == 0, s.Job.Queue.Lane
+	work |= Work(job.GivenUp)
+	if work.Has(AskHost) && s.Restore.Lost && s.unproven() && s.RelayRound != s.Round {
+		work |= AskRelay // the replay that would have shown the relay's status is lost
+	}
+	if work.Has(AskHost) && s.Rev >= job.Rev {
+		job.Behind = time.Time{} // what we waited for has come, and this is a new question
+	}
+	job.Need, job.GivenUp = job.Need|uint64(work), 0
+	if s.Run.Task != 0 {
+		// The job keeps its place until the task ends.
+		s.Run.Again |= work
+		s.Run.Priority = s.Run.Priority || p
+		return
+	}
+	due := s.now
+	if work.Has(Prompted) {
+		due = s.NextPrompt(&s.Head, s.now)
+	}
+	job.Queue = store.Queue{Lane: s.lane(), Urgent: job.Queue.Urgent || p == Urgent}
+	switch {
+	case first:
+		job.Due = due
+	case work.Has(Prompted) || p == Urgent || lane != job.Queue.Lane:
+		job.Due = clock.Earlier(job.Due, due)
+	}
+}
+
+// task returns which of Resolve, AskHost and AskRelay comes next, or 0.
+func (s *step) task() Work {
+	if s.Host == "" && s.owes(AskHost|AskRelay) {
+		return Resolve
+	}
+	for _, task := range [...]Work{Resolve, AskHost, AskRelay} {
+		if s.owes(task) {
+			return task
+		}
+	}
+	return 0
+}
+
+// DirectoryLane numbers the queues of the PLC directory.
+const DirectoryLane = 0
+
+// lane numbers the queue of the server that the next task asks.
+func (s *step) lane() uint32 {
+	switch task := s.task(); {
+	case task == AskHost:
+		return s.Lane(s.Host)
+	case task == AskRelay:
+		return s.Lane(s.Relay)
+	case strings.HasPrefix(s.DID, "did:plc:"):
+		return DirectoryLane
+	}
+	return s.Lane(s.DID)
+}
+
+// Lane numbers the queues of a host. Hosts share 2^18 numbers, which bounds the scheduler's memory.
+func (r *Rules) Lane(host string) uint32 {
+	sum := sha256.Sum256(append(binary.BigEndian.AppendUint64(nil, r.Salt), host...))
+	return 1 + binary.BigEndian.Uint32(sum[:])%(1<<18)
+}
+
+// MaxDoublings makes the longest wait of a job four and a half hours.
+const MaxDoublings = 14
+
+func (r *Rules) backoff(n int) time.Duration { return clock.Backoff(n, r.Tick, r.Tick<<MaxDoublings) }
+
+// repeats returns how many of the jobs that events prompted still count. Ten quiet minutes forgive one.
+func (r *Rules) repeats(h *store.Head, now time.Time) int {
+	quiet := max(now.Sub(h.LastTurn)-r.backoff(h.Repeats), 0)
+	return max(h.Repeats-int(quiet/(600*r.Tick)), 0)
+}
+
+// NextPrompt returns when an event may next cause a job for the repo.
+func (r *Rules) NextPrompt(h *store.Head, now time.Time) time.Time {
+	return clock.Later(now, h.LastTurn.Add(r.backoff(r.repeats(h, now))))
+}
