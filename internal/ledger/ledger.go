@@ -1,0 +1,192 @@
+// Package ledger is the one writer of the store. It runs account.Step on each fact,
+// stores the state, the records and the owed work in one batch, and then tells its
+// subscribers. It keeps the facts of one DID in order, and owns the cursor.
+package ledger
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"math/rand/v2"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/syntax"
+	"github.com/starmirror/starmirror/store"
+)
+
+// A Change is what one fact did to one account.
+type Change struct {
+	Before, After account.State
+	Fact          account.Fact
+	// Writes has the records of a commit, if a subscriber wants them.
+	Writes []store.Write
+	// Diverged is the divergence that was logged, if any.
+	Diverged *store.Divergence
+	Erased   bool
+}
+
+// A Ledger is safe for concurrent use, apart from Subscribe.
+type Ledger struct {
+	// These are set before the first fact.
+	store       *store.Store
+	seed        maphash.Seed
+	parts       []*Tx
+	subscribers []func(*Change)
+	withWrites  bool
+
+	// followed has the DIDs that the operator named, so that others cost no read.
+	followed sync.Map
+	// unsynced says that a batch was committed since the cursor was saved.
+	unsynced atomic.Bool
+
+	// rules is replaced, never changed. mu orders the replacements.
+	rules atomic.Pointer[account.Rules]
+	mu    sync.Mutex
+}
+
+const (
+	saltNote    = store.Note[uint64]("lane-salt")
+	restoreNote = store.Note[account.Restore]("restore")
+)
+
+// New completes the rules with what the store has of them.
+func New(s *store.Store, rules account.Rules) (*Ledger, error) {
+	l := &Ledger{store: s, seed: maphash.MakeSeed()}
+	// Among busy threads each part's worker gets one share of the cores, and two shares are too few.
+	for range min(max(runtime.GOMAXPROCS(0), 4), 32) {
+		l.parts = append(l.parts, &Tx{ledger: l, batch: s.NewBatch(), runs: map[string]account.Run{}})
+	}
+	cursor, err := s.Cursor()
+	salt, saltErr := saltNote.Load(s)
+	restore, restoreErr := restoreNote.Load(s)
+	err = errors.Join(err, saltErr, restoreErr)
+	if err != nil {
+		return nil, err
+	}
+	rules.Epoch, rules.Restore, rules.Salt = cursor.Epoch, restore, cmp.Or(salt, rand.Uint64()|1)
+	l.rules.Store(&rules)
+	err = s.Each(store.Followed, func(h store.Head) error {
+		l.followed.Store(h.DID, true)
+		return nil
+	})
+	return l, errors.Join(err, Save(l, saltNote, rules.Salt))
+}
+
+// Subscribe has notify called for each change, once readers can see it, and in order for
+// each DID. notify must be quick, must not call the ledger, and must not keep the change.
+func (l *Ledger) Subscribe(notify func(*Change), withWrites bool) {
+	l.subscribers, l.withWrites = append(l.subscribers, notify), l.withWrites || withWrites
+}
+
+// Store is for reading only.
+func (l *Ledger) Store() *store.Store { return l.store }
+
+// Rules returns the present rules, which the caller must not change.
+func (l *Ledger) Rules() *account.Rules { return l.rules.Load() }
+
+// Amend changes the rules, and saves their Restore.
+func (l *Ledger) Amend(change func(*account.Rules)) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	rules := *l.Rules()
+	change(&rules)
+	if rules.Restore != l.Rules().Restore {
+		if err := Save(l, restoreNote, rules.Restore); err != nil {
+			return err
+		}
+	}
+	l.rules.Store(&rules)
+	return nil
+}
+
+// Follows reports whether the operator has named a DID.
+func (l *Ledger) Follows(did string) bool {
+	_, ok := l.followed.Load(did)
+	return ok
+}
+
+// Followed yields the DIDs that the operator has named, even if the store has lost their heads.
+func (l *Ledger) Followed(yield func(did string) bool) {
+	l.followed.Range(func(did, _ any) bool { return yield(did.(string)) })
+}
+
+// Parts returns how many updates can run at once, and Part which of them has a DID.
+func (l *Ledger) Parts() int { return len(l.parts) }
+
+// Part is below Parts.
+func (l *Ledger) Part(did string) int { return int(maphash.String(l.seed, did) % uint64(len(l.parts))) }
+
+// Update runs change under the lock of a DID's part, and commits what it did. change may
+// touch any DID of that part, and must not wait for the network. Any error is the store's.
+func (l *Ledger) Update(did string, change func(*Tx)) error {
+	tx := l.parts[l.Part(did)]
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	tx.err = nil
+	change(tx)
+	tx.Flush()
+	return tx.err
+}
+
+// Record is an Update of one fact. It also fails if the fact is a command that is refused.
+func (l *Ledger) Record(did string, fact account.Fact) error {
+	var effects account.Effects
+	err := l.Update(did, func(tx *Tx) { effects = tx.Record(did, fact) })
+	return cmp.Or(err, effects.Refusal)
+}
+
+// Command is Record for the operator's facts, which are durable when it returns.
+func (l *Ledger) Command(did string, fact account.Fact) error {
+	if !syntax.DID(did) {
+		return fmt.Errorf("%q is not a DID", did)
+	}
+	if !l.Rules().Owns(did) {
+		return account.ErrForeign
+	}
+	if err := l.Record(did, fact); err != nil {
+		return err
+	}
+	return l.Sync()
+}
+
+// NewLoader starts a copy of a repo that nothing shows until Tx.Install.
+func (l *Ledger) NewLoader(did string) (*store.Loader, error) { return l.store.NewLoader(did) }
+
+// Adopt makes a backup an ordinary store.
+func (l *Ledger) Adopt() error { return l.store.Adopt() }
+
+// Checked says that the damage has been made up for.
+func (l *Ledger) Checked(d store.Damage) error { return l.store.Checked(d) }
+
+// Sync makes all that was written durable.
+func (l *Ledger) Sync() error { return l.store.Sync() }
+
+// SaveCursor makes the cursor durable, with all that was written before it.
+func (l *Ledger) SaveCursor(c store.Cursor) error {
+	l.unsynced.Store(false)
+	return l.store.SaveCursor(c)
+}
+
+// Unsynced reports whether an account has changed since the cursor was saved.
+func (l *Ledger) Unsynced() bool { return l.unsynced.Load() }
+
+// Save stores a note of how far some work has come.
+func Save[T any](l *Ledger, note store.Note[T], value T) error { return note.Save(l.store, value) }
+
+// Inherit takes over an account from the node that had it. A status that this mirror has heard itself stands.
+func (l *Ledger) Inherit(fact account.Inherited) error {
+	if !l.Rules().Owns(fact.DID) {
+		return account.ErrForeign
+	}
+	restored := false
+	err := l.Update(fact.DID, func(tx *Tx) {
+		before := tx.State(fact.DID).Restored
+		tx.Record(fact.DID, fact)
+		restored = tx.State(fact.DID).Restored != before
+	})
+	return errors.Join(err, l.Amend(func(r *account.Rules) { r.Restore.Loaded = r.Restore.Loaded || restored }))
+}
