@@ -1,0 +1,213 @@
+package ingest
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/starmirror/starmirror/consumer"
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Config sets up a Stream.
+type Config struct {
+	Ledger      *ledger.Ledger
+	Keeper      Keeper
+	Consumer    consumer.Config
+	ResetCursor bool
+	// Reconcile is called when the stream cannot bring all that happened.
+	Reconcile func(why string) error
+	Logger    *zap.Logger
+}
+
+// A Stream is the subscription, with its workers. It is safe for concurrent use.
+type Stream struct {
+	*shared
+	reconcile func(why string) error
+	log       *zap.Logger
+	consumer  *consumer.Consumer
+	workers   []*worker
+	rewinds   chan rewind
+	// Subscribed is closed once there is a cursor. Before that, a download could
+	// miss the commits between itself and the first event.
+	Subscribed chan struct{}
+	subscribe  func()
+
+	// saveMu orders saves, so that an older cursor never replaces a newer one.
+	saveMu sync.Mutex
+	// mu guards position. It is never held across a store write or a full queue.
+	mu sync.Mutex
+	position
+}
+
+// New prepares a stream, and has the host asked about each repo whose parked events the last run took with it.
+func New(cfg Config) (*Stream, error) {
+	l := cfg.Ledger
+	s := &Stream{reconcile: cfg.Reconcile, log: cfg.Logger, rewinds: make(chan rewind), Subscribed: make(chan struct{}), shared: &shared{
+		ledger: l, keeper: cfg.Keeper, queueRoom: semaphore.NewWeighted(maxQueuedBytes),
+		slowRoom: semaphore.NewWeighted(maxSlowTasks), slowCores: semaphore.NewWeighted(parallelSlowTasks),
+	}}
+	s.subscribe = sync.OnceFunc(func() { close(s.Subscribed) })
+	for range l.Parts() {
+		s.workers = append(s.workers, newWorker(s.shared))
+	}
+	l.Subscribe(func(c *ledger.Change) {
+		if c.Before.Parked {
+			s.workers[l.Part(c.After.DID)].retry(c.After.DID)
+		}
+	}, false)
+	err := errors.Join(s.distrustOldStore(), s.loadCursor(cfg.ResetCursor))
+	if err != nil {
+		return nil, err
+	}
+	c := cfg.Consumer
+	c.URL, c.Logger, c.Cursor, c.OnConnect, c.OnError = l.Rules().Relay, s.log, s.dialCursor, s.connected, s.failed
+	s.consumer, err = consumer.New(c)
+	return s, errors.Join(err, l.Store().Each(store.Parked, func(h store.Head) error {
+		return l.Update(h.DID, func(tx *ledger.Tx) {
+			tx.Record(h.DID, account.Parked(false))
+			tx.Record(h.DID, account.Requested{Work: account.Resolve | account.AskHost | account.AtOnce, Priority: account.Urgent})
+		})
+	}))
+}
+
+// Run works until ctx ends. It then applies the events that it has read.
+func (s *Stream) Run(ctx context.Context) error {
+	g, ctx := errgroup.WithContext(ctx)
+	// The workers outlive the subscription, to finish what it has queued.
+	unsubscribed := make(chan struct{})
+	g.Go(func() error {
+		defer close(unsubscribed)
+		return clock.UnlessEnded(ctx, s.follow(ctx))
+	})
+	for _, w := range s.workers {
+		g.Go(func() error { return w.run(ctx, unsubscribed) })
+	}
+	g.Go(func() error { return s.keepCursor(ctx) })
+	return g.Wait()
+}
+
+// follow reads the stream, starting over whenever a restore rewinds it.
+func (s *Stream) follow(ctx context.Context) error {
+	for {
+		reading, stop := context.WithCancel(ctx)
+		done := make(chan error, 1)
+		go func() {
+			done <- s.consumer.Run(reading, func(ev *consumer.Event) error { return s.dispatch(reading, ev) })
+		}()
+		select {
+		case err := <-done:
+			stop()
+			return err
+		case r := <-s.rewinds:
+			stop()
+			err := <-done
+			if errors.Is(err, context.Canceled) {
+				err = s.rewind(ctx, r.to)
+			}
+			r.done <- err
+			if err != nil {
+				return err
+			}
+		}
+	}
+}
+
+func (s *Stream) dialCursor() int64 {
+	c := s.Position()
+	if c.Seq == 0 && c.Relay != "" {
+		return -1 // we were subscribed and saw no event, so any event may be one we missed
+	}
+	return c.Seq
+}
+
+func (s *Stream) connected() {
+	now := time.Now()
+	s.mu.Lock()
+	first := s.read.Relay == ""
+	if first {
+		s.read.Relay, s.read.Tip = s.ledger.Rules().Relay, now
+	}
+	s.lastHeard, s.opening = now, true
+	s.mu.Unlock()
+	// A failure here is the store's, and stops the mirror by itself.
+	_ = s.checkWindow(now)
+	if first && s.Save() == nil {
+		s.subscribe()
+	}
+}
+
+func (s *Stream) failed(err error) {
+	text := err.Error()
+	if frame, ok := errors.AsType[*consumer.StreamError](err); ok && frame.Name == "FutureCursor" {
+		text = "the relay's numbers are below our cursor; if it started them again, run once with --reset-cursor"
+		s.log.Error(text)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.lastError, s.outdated = text, s.outdated && errors.Is(err, consumer.ErrStalled)
+}
+
+// dispatch hands an event to its worker, and blocks while the queues are full.
+func (s *Stream) dispatch(ctx context.Context, ev *consumer.Event) error {
+	s.Events[ev.Kind].Add(1)
+	if ev.Kind == consumer.KindInfo && ev.Name == "OutdatedCursor" {
+		return s.outdatedCursor()
+	}
+	it, wanted := item{Event: ev}, s.concerns(ev)
+	if !wanted {
+		s.count(&it, skipped)
+	} else if err := s.queueRoom.Acquire(ctx, it.cost()); err != nil {
+		return err
+	}
+
+	s.mu.Lock()
+	fell := s.take(&it, time.Now())
+	if wanted {
+		s.QueuedBytes.Add(it.cost())
+		s.workers[s.ledger.Part(ev.DID)].push(it)
+	}
+	s.mu.Unlock()
+	if !fell {
+		return nil
+	}
+	s.log.Warn("the relay answered with a seq below our cursor; if it started its numbers again, run once with --reset-cursor",
+		zap.Int64("cursor", it.before), zap.Int64("seq", ev.Seq))
+	return s.lostEvents("the relay's numbers went back")
+}
+
+// outdatedCursor acts on the notice once. A quiet PDS repeats it at every redial, until an event moves the cursor.
+func (s *Stream) outdatedCursor() error {
+	s.mu.Lock()
+	repeat := s.outdated
+	s.outdated = true
+	s.mu.Unlock()
+	if repeat {
+		return nil
+	}
+	return s.lostEvents("the relay no longer has the events after our cursor")
+}
+
+// concerns is the filter before any hashing or reading.
+func (s *Stream) concerns(ev *consumer.Event) bool {
+	// A malformed frame has a DID if it was too large. It is refused like any commit over a limit.
+	if ev.DID == "" || ev.Kind == consumer.KindUnknown || ev.Kind == consumer.KindInfo {
+		return false
+	}
+	// A repo that is no longer followed may still have a pack to withdraw.
+	rules := s.ledger.Rules()
+	return rules.Owns(ev.DID) && (rules.All || ev.Kind == consumer.KindAccount || s.ledger.Follows(ev.DID))
+}
+
+func (s *Stream) lostEvents(why string) error {
+	err := s.ledger.Amend(func(r *account.Rules) { r.Restore.Lost = !r.Restore.Since.IsZero() })
+	return errors.Join(err, s.reconcile(why))
+}

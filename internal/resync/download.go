@@ -1,0 +1,194 @@
+package resync
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/network"
+	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/store"
+)
+
+var errSame = errors.New("we have this commit")
+
+// fetch downloads the repo while its commits are parked. claims is what the host has said, if it was asked.
+// A copy that came from another mirror is left Unconfirmed.
+func (t *task) fetch(ctx context.Context, claims *account.Claims) error {
+	if t.DiskLow() {
+		return errDiskLow
+	}
+	// A job can wait days in its host's queue, and the key may have been rotated away since.
+	if time.Since(t.state.Resolved) > 24*3600*t.Ledger.Rules().Tick {
+		if err := t.confirmHost(ctx); err != nil {
+			return err
+		}
+	}
+	t.record(account.Asking{Work: account.HostWork, Downloading: true})
+	if t.Source != "" && t.state.Slot == 0 && claims == nil {
+		err := t.download(ctx, t.Source, nil)
+		if err == nil {
+			return nil
+		}
+		t.Logger.Debug("the source mirror cannot supply a repo", zap.String("did", t.state.DID), zap.Error(err))
+	}
+	return t.downloadOwn(ctx, claims)
+}
+
+// An offer is all that decides, as far as a host says, whether its export is valid.
+type offer struct {
+	host   string
+	key    commit.Key
+	claims account.Claims
+}
+
+// A refusal is an offer that is not worth downloading again for now. Refusals
+// are not stored, so a restart, which a raised cap takes, ends them all.
+type refusal struct {
+	offer
+	until time.Time
+}
+
+// Forgive has a repo's next export downloaded even if it was refused before.
+func (r *Runner) Forgive(did string) { r.refusals.Remove(did) }
+
+// downloadOwn downloads the repo from its own host, unless that offers what was refused before.
+func (t *task) downloadOwn(ctx context.Context, claims *account.Claims) error {
+	h := &t.state.Head
+	offered := offer{host: h.Host, key: h.Key}
+	var answer error
+	switch row := t.row(); {
+	case claims != nil:
+		offered.claims = *claims
+	case h.Invalid != "":
+		offered.claims, answer = t.askHost(ctx)
+	case h.Slot == 0 && (row.Host == 0 || row.Inactive):
+		_, answer = t.askStatus(ctx) // some hosts export an inactive account
+	}
+	if final(answer) || t.needsStatus(answer) {
+		return answer
+	}
+	if last, _ := t.refusals.Get(h.DID); h.Invalid != "" && last.offer == offered && time.Now().Before(last.until) {
+		return fmt.Errorf("the host's repo has not changed since it was refused: %s", h.Invalid)
+	}
+
+	err := t.download(ctx, h.Host, claims)
+	invalid, ok := errors.AsType[invalidError](err)
+	if !ok {
+		return err
+	}
+	t.record(account.Rejected{Reason: invalid.Error(), Commit: invalid.commit})
+	// Size does not pass. Any other fault may, so it lasts only once the retries are hours apart.
+	lasting := errors.Is(err, star.ErrTooLarge) || h.Job.Attempts >= account.MaxDoublings
+	if lasting && offered.claims != (account.Claims{}) && !t.state.Run.Again.Has(account.Download) {
+		// A host may mend its export without a new commit, so a week ends it.
+		t.refusals.Add(h.DID, refusal{offered, time.Now().Add(7 * 24 * 3600 * t.Ledger.Rules().Tick)})
+	}
+	return err
+}
+
+// download loads the repo from its host or the source mirror, and installs it.
+func (t *task) download(ctx context.Context, from string, claims *account.Claims) error {
+	before, origin := t.state.Head, account.FromSource
+	if from == before.Host {
+		origin = account.FromHost
+	}
+	body, err := t.Hosts.GetRepo(ctx, from, before.DID)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	err = t.load(ctx, body, func(c *commit.Commit) (commit.Key, error) { return t.accept(ctx, c, &before) }, func(c *ledger.Copy) error {
+		t.Downloads.Add(1)
+		return t.replace(ctx, &before, c, origin)
+	})
+	h := &t.state.Head
+	switch {
+	case err != nil && !errors.Is(err, errSame) || origin != account.FromHost:
+		return err
+	case claims != nil && !claims.Latest.CID.IsZero() && h.Rev < claims.Latest.Rev && h.CommitCID() != claims.Latest.CID:
+		return fmt.Errorf("the host announced the rev %s, and exported %s", claims.Latest.Rev, h.Rev)
+	}
+	t.record(account.Matched{Claims: claims})
+	return nil
+}
+
+// accept decides, from its commit, whether an export is worth loading.
+func (t *task) accept(ctx context.Context, c *commit.Commit, before *store.Head) (key commit.Key, err error) {
+	if err := account.CheckCommit(c, before.DID, time.Now()); err != nil {
+		return key, invalidError{err, c}
+	}
+	same := bytes.Equal(c.Block, before.Commit)
+	if same && !before.Corrupt && !account.Owed(before).Has(account.Download) {
+		return key, errSame
+	}
+	t.update(func(*ledger.Tx) {}) // an #identity may have come while the host was answering
+	backwards := c.Rev <= before.Rev && !same
+	if backwards || t.state.KeyStale || c.Verify(t.state.Key) != nil {
+		if err := t.confirmHost(ctx); err != nil {
+			return key, err
+		}
+	}
+	if !backwards {
+		return t.state.Key, nil
+	}
+	claims, err := t.askHost(ctx)
+	if err != nil && !errors.Is(err, network.ErrUnsupported) {
+		return key, err
+	}
+	if !claims.VouchFor(account.Latest{CID: c.CID(), Rev: c.Rev}, before) {
+		return key, fmt.Errorf("%s sent a stale export, at the rev %s", before.Host, c.Rev)
+	}
+	return t.state.Key, nil
+}
+
+// replace makes c the copy, unless that has changed since before.
+func (t *task) replace(ctx context.Context, before *store.Head, c *ledger.Copy, origin account.Origin) (err error) {
+	fact := account.Downloaded{Before: before, Commit: &c.Commit, Origin: origin}
+	if before.Slot != 0 {
+		fact.Repair, err = compare(t.Ledger.Store(), before.DID, c.Records.Source())
+		if err != nil && !store.IsDamage(err) {
+			return err
+		}
+	}
+	fact.Kept, err = t.Keeper.BeforeDownload(ctx, before, &c.Commit, fact.Repair.Deleted+fact.Repair.Updated)
+	if err != nil {
+		return err
+	}
+	t.update(func(tx *ledger.Tx) {
+		h := tx.State(before.DID).Head
+		if h.Slot != before.Slot || !bytes.Equal(h.Commit, before.Commit) || !account.TakesCopy(&h) || !t.Ledger.Rules().Wants(&h) {
+			err = errors.New("the repo changed during its download")
+			return
+		}
+		tx.Install(c, fact)
+	})
+	return cmp.Or(t.broken, err)
+}
+
+// mendFromPack mends a corrupt repo whose host cannot. An outdated pack is better than nothing only after some failures.
+func (t *task) mendFromPack(ctx context.Context) {
+	before := t.state.Head
+	if !before.Corrupt || t.OpenPack == nil {
+		return
+	}
+	pack, err := t.OpenPack(ctx, before.DID)
+	if err == nil {
+		defer pack.Close()
+		err = t.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) {
+			if !bytes.Equal(c.Block, before.Commit) && before.Job.Attempts < account.PatientAttempts {
+				return commit.Key{}, errors.New("the pack holds another commit")
+			}
+			return before.Signer, account.CheckCommit(c, before.DID, time.Now())
+		}, func(c *ledger.Copy) error { return t.replace(ctx, &before, c, account.FromPack) })
+	}
+	t.Logger.Warn("tried to restore a damaged repo from its pack", zap.String("did", before.DID), zap.Bool("restored", err == nil), zap.Error(err))
+}

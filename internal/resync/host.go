@@ -1,0 +1,153 @@
+package resync
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/network"
+	"github.com/starmirror/starmirror/store"
+)
+
+// syncWithHost is the task AskHost. It brings the status and the copy into line with the host.
+func (t *task) syncWithHost(ctx context.Context) error {
+	// The relay's slow queue must not hold up the backfill. It is asked out of turn
+	// only for a repair, or where the host's answer alone could show a withdrawn repo.
+	h := &t.state.Head
+	if account.Owed(h).Has(account.AskRelay) && (h.Job.Queue.Urgent || h.RelayStatus != "" || t.Ledger.Rules().Restore.Unproven(h)) {
+		_ = t.askRelay(ctx) // if that fails, it is still owed
+	}
+	err := t.compareWithHost(ctx)
+	inactive, ok := errors.AsType[*network.InactiveError](err)
+	if !ok {
+		return err
+	}
+	if err := t.confirmHost(ctx); err != nil {
+		return err
+	}
+	t.record(account.HostWithdrew{Status: inactive.Status})
+	return nil
+}
+
+func (t *task) compareWithHost(ctx context.Context) error {
+	t.record(account.Asking{Work: account.HostWork})
+	if h := &t.state.Head; account.LacksCopy(h) && !account.Frozen(h) {
+		err := t.fetch(ctx, nil)
+		if err != nil || !h.Unconfirmed {
+			return err
+		}
+	}
+	before := t.state.Head
+	claims, err := t.askHost(ctx)
+	if err != nil {
+		// A host may export repos and answer nothing else.
+		wanted := account.Owed(&before).Has(account.AtOnce|account.Download) || before.Row.Rev > before.Rev
+		if isFault(err) && (wanted || errors.Is(err, network.ErrUnsupported)) && !account.Frozen(&before) {
+			return t.fetch(ctx, nil)
+		}
+		return err
+	}
+	if before.HostStatus != "" {
+		if err := t.confirmHost(ctx); err != nil {
+			return err
+		}
+	}
+	if t.record(account.HostAnswered{Claims: claims, Before: &before, Seen: t.Position().Tip}).Download {
+		return t.fetch(ctx, &claims)
+	}
+	return nil
+}
+
+// isFault tells a failed request from an answer and from a pause.
+func isFault(err error) bool {
+	return err != nil && !errors.As(err, new(*network.InactiveError)) && !errors.As(err, new(*network.BusyError))
+}
+
+// absent reports whether a method does not know the account.
+func absent(err error) bool {
+	inactive, ok := errors.AsType[*network.InactiveError](err)
+	return ok && inactive.Status == store.StatusMissing
+}
+
+// final reports whether no other method need be asked.
+func final(err error) bool { return err != nil && !isFault(err) && !absent(err) }
+
+// askHost asks about the account by the cheap methods. It fails with an *InactiveError
+// if any of them withdraws the account, or if none knows it.
+func (t *task) askHost(ctx context.Context) (c account.Claims, err error) {
+	t.Checks.Add(1)
+	said, statusErr := t.askStatus(ctx)
+	if final(statusErr) {
+		return c, statusErr
+	}
+	c.StatusRev, c.ListedRev = said.Rev, t.row().Rev
+	c.Latest.CID, c.Latest.Rev, err = t.Hosts.LatestCommit(ctx, t.state.Host, t.state.DID)
+	switch {
+	case final(err):
+		return c, err
+	case absent(statusErr) && err == nil || statusErr == nil && absent(err):
+		// The export settles it, and none of it is read.
+		body, err := t.Hosts.GetRepo(ctx, t.state.Host, t.state.DID)
+		if err != nil {
+			return c, err
+		}
+		return c, body.Close()
+	case absent(statusErr) || statusErr == nil:
+		return c, statusErr
+	case errors.Is(err, network.ErrUnsupported) || err == nil && t.needsStatus(statusErr):
+		return c, statusErr
+	}
+	return c, err
+}
+
+// needsStatus reports whether to try again before a repo is shown because of methods
+// that some hosts answer for an inactive account too.
+func (t *task) needsStatus(failure error) bool {
+	h := &t.state.Head
+	shown := h.Slot != 0 && h.HostStatus == "" && !h.Unconfirmed
+	return isFault(failure) && !shown && !errors.Is(failure, network.ErrUnsupported) && h.Job.Attempts < account.PatientAttempts
+}
+
+// row returns what the listing of the account's own host last said, if anything.
+func (t *task) row() store.Row {
+	if t.state.Row.Host != t.Ledger.Rules().Lane(t.state.Host) {
+		return store.Row{}
+	}
+	return t.state.Row
+}
+
+// askStatus asks getRepoStatus, and the listing where that fails or the two have disagreed.
+func (t *task) askStatus(ctx context.Context) (network.Listing, error) {
+	h, row := &t.state.Head, t.row()
+	said, err := t.Hosts.RepoStatus(ctx, h.Host, h.DID)
+	failed := isFault(err)
+	if row.Inactive && (failed || said.Active) || failed && (h.Followed() || h.HostStatus != "") {
+		switch listed, listErr := t.findRow(ctx, row.Cursor); {
+		case listed.DID != "" && (failed || !listed.Active):
+			said, err = listed, nil
+		case listErr != nil && failed && row.Inactive:
+			said, err = network.Listing{Status: h.HostStatus}, nil
+		}
+	}
+	if err == nil && !said.Active {
+		err = &network.InactiveError{Status: said.Status}
+	}
+	return said, err
+}
+
+// findRow returns the account's row of its host's listing, or a zero one.
+func (t *task) findRow(ctx context.Context, cursor string) (network.Listing, error) {
+	const maxPages = 4 // enough for all but the largest hosts, where the stored cursor finds the page
+	for range maxPages {
+		rows, next, err := t.Hosts.ListRepos(ctx, t.state.Host, cursor)
+		if i := slices.IndexFunc(rows, func(row network.Listing) bool { return row.DID == t.state.DID }); i >= 0 {
+			return rows[i], nil
+		}
+		if err != nil || next == "" || next == cursor {
+			return network.Listing{}, err
+		}
+		cursor = next
+	}
+	return network.Listing{}, nil
+}

@@ -1,0 +1,93 @@
+package resync
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/network"
+	"github.com/starmirror/starmirror/store"
+)
+
+// lookUp is the task Resolve. If the DID no longer resolves, which is how a
+// did:web ends, the relay and the last known host can still withdraw the account.
+func (t *task) lookUp(ctx context.Context) error {
+	err := t.resolve(ctx)
+	h, unknown := &t.state.Head, errors.Is(err, network.ErrUnknownDID)
+	if !isFault(err) || h.Slot == 0 || h.Host == "" || !unknown && (h.Job.Attempts < account.PatientAttempts || h.HostStatus != "") {
+		return err
+	}
+	if unknown && h.RelayStatus == store.StatusDeleted {
+		_ = t.askRelay(ctx) // the look-up's failure stands for both
+	}
+	_, answer := t.askHost(ctx)
+	if inactive, ok := errors.AsType[*network.InactiveError](answer); ok {
+		status := inactive.Status
+		if !unknown && (status == store.StatusDeleted || status == store.StatusMissing) {
+			status = "" // it may only have moved
+		}
+		t.record(account.Requested{Work: account.AskHost})
+		t.record(account.Asking{Work: account.AskHost})
+		t.record(account.HostWithdrew{Status: status})
+	}
+	return err
+}
+
+// resolve looks the DID up afresh.
+func (t *task) resolve(ctx context.Context) error {
+	t.record(account.Asking{Work: account.Resolve})
+	fact, err := t.identify(ctx, t.state.DID)
+	if errors.Is(err, network.ErrTombstoned) {
+		t.record(account.Tombstoned{})
+	} else if err == nil {
+		t.record(fact)
+	}
+	return err
+}
+
+func (r *Runner) identify(ctx context.Context, did string) (account.Resolved, error) {
+	r.Lookups.Add(1)
+	asked := time.Now()
+	id, err := r.Directory.Resolve(ctx, did)
+	return account.Resolved{Key: id.Key, Host: id.Host, Handle: id.Handle, Asked: asked}, err
+}
+
+// identifyPatiently is for a caller that has no job to be put back into.
+func (r *Runner) identifyPatiently(ctx context.Context, did string) (account.Resolved, error) {
+	for tick := r.Ledger.Rules().Tick; ; {
+		fact, err := r.identify(ctx, did)
+		busy, isBusy := errors.AsType[*network.BusyError](err)
+		if !isBusy || time.Until(busy.Until) > 30*tick {
+			return fact, err
+		}
+		if err := clock.Sleep(ctx, max(time.Until(busy.Until), tick/10)); err != nil {
+			return fact, err
+		}
+	}
+}
+
+// confirmHost makes sure that an answer came from the account's present host.
+// An old host calls a migrated account deactivated, or serves an old state of it.
+func (t *task) confirmHost(ctx context.Context) error {
+	asked := t.state.Host
+	if err := t.resolve(ctx); err != nil {
+		return err
+	}
+	if t.state.Host != asked {
+		return errMigrated
+	}
+	return nil
+}
+
+// askRelay is the task AskRelay.
+func (t *task) askRelay(ctx context.Context) error {
+	t.record(account.Asking{Work: account.AskRelay})
+	said, err := t.Hosts.RepoStatus(ctx, t.Ledger.Rules().Relay, t.state.DID)
+	if err != nil && (!isFault(err) || t.state.RelayStatus != "" && !errors.Is(err, network.ErrUnsupported)) {
+		return err
+	}
+	t.record(account.RelayAnswered{AccountSeq: t.state.AccountSeq, Silent: err != nil, Active: said.Active, Status: said.Status})
+	return nil
+}

@@ -1,0 +1,162 @@
+// Package resync does the tasks of a repo's job: it looks the DID up, asks the relay and
+// the host, and downloads. It reports what it learns to the ledger as facts.
+package resync
+
+import (
+	"context"
+	"errors"
+	"io"
+	"runtime"
+	"sync/atomic"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/network"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Config sets up a Runner. mirror.Config explains the settings.
+type Config struct {
+	Ledger    *ledger.Ledger
+	Directory network.Directory
+	Hosts     network.Hosts
+	Keeper    Keeper
+	// OpenPack is nil if no packs are kept.
+	OpenPack        func(ctx context.Context, did string) (io.ReadCloser, error)
+	Source, TempDir string
+	DiskLow         func() bool
+	// Position says how far the stream has come, and Backlog how many bytes of it wait.
+	Position func() store.Cursor
+	Backlog  func() int64
+	Logger   *zap.Logger
+}
+
+// A Keeper saves the state that a download would displace.
+type Keeper interface {
+	// BeforeDownload reports whether it kept the copy. After an error, the copy must not be displaced.
+	BeforeDownload(ctx context.Context, h *store.Head, c *commit.Commit, lost int64) (bool, error)
+}
+
+// A Runner is safe for concurrent use.
+type Runner struct {
+	Config
+	// Counts are since the start.
+	Lookups, Checks, Downloads, Failures, LoadedBytes atomic.Int64
+	// cores has a share for each download that is being hashed and stored. With all
+	// of them at it together, the stream and the readers would wait behind them for a core.
+	cores *semaphore.Weighted
+	// refusals has, per DID, the export that was last found to be invalid for good.
+	refusals *lru.Cache[string, refusal]
+}
+
+// New returns a Runner.
+func New(cfg Config) *Runner {
+	refusals, _ := lru.New[string, refusal](16384) // fails only for a size below 1
+	return &Runner{Config: cfg, cores: semaphore.NewWeighted(int64(max(runtime.GOMAXPROCS(0)/2, 1))), refusals: refusals}
+}
+
+// A task is one run of one repo's job. One goroutine owns it.
+type task struct {
+	*Runner
+	// state is the account as of the task's last fact.
+	state account.State
+	// broken is the first error of the store. The task reports no fact after it.
+	broken error
+}
+
+func (t *task) update(change func(*ledger.Tx)) {
+	did := t.state.DID
+	if t.broken == nil {
+		t.broken = t.Ledger.Update(did, func(tx *ledger.Tx) {
+			change(tx)
+			t.state = tx.State(did)
+		})
+	}
+}
+
+func (t *task) record(fact account.Fact) (effects account.Effects) {
+	t.update(func(tx *ledger.Tx) { effects = tx.Record(t.state.DID, fact) })
+	return effects
+}
+
+// Run does the next task of a repo's job, and returns when its server can take another request. Its errors are the store's.
+func (r *Runner) Run(ctx context.Context, did string, q store.Queue) (ready time.Time, err error) {
+	t, start := &task{Runner: r}, time.Now()
+	t.state.DID = did
+	t.record(account.Started{Queue: q})
+	var server string
+	switch t.state.Run.Task {
+	case account.Resolve:
+		err = t.lookUp(ctx)
+	case account.AskRelay:
+		server, err = r.Ledger.Rules().Relay, t.askRelay(ctx)
+	case account.AskHost:
+		server = t.state.Host
+		err = t.syncWithHost(ctx)
+	default:
+		return ready, t.broken
+	}
+	end := endOf(err, time.Now().Add(5*r.Ledger.Rules().Tick))
+	if end.Outcome >= account.Failed || end.Outcome == account.Postponed && !errors.Is(err, errDiskLow) {
+		t.mendFromPack(ctx)
+	}
+	if ctx.Err() != nil {
+		return ready, t.broken // the job stays, for the next start
+	}
+	end.Took = time.Since(start)
+	t.record(end)
+	if end.Outcome >= account.Failed && t.state.Known {
+		t.logFailure(err)
+	}
+	if server == "" || errors.Is(err, errDiskLow) {
+		return end.Until, t.broken
+	}
+	return r.Hosts.ReadyAt(server), t.broken
+}
+
+var (
+	errMigrated = errors.New("the account has migrated")
+	errDiskLow  = errors.New("downloads are paused, because free disk space is below the floor")
+)
+
+// endOf is the one place where a task's error is judged.
+func endOf(err error, diskRetry time.Time) account.Ended {
+	if err == nil || errors.Is(err, network.ErrTombstoned) {
+		return account.Ended{}
+	}
+	end := account.Ended{Outcome: account.Failed, Cause: account.Shorten(err.Error())}
+	busy, isBusy := errors.AsType[*network.BusyError](err)
+	switch {
+	case errors.Is(err, errMigrated):
+		end.Outcome = account.Migrated
+	case isBusy:
+		end.Outcome, end.Until = account.Postponed, busy.Until
+	case errors.Is(err, errDiskLow):
+		end.Outcome, end.Until = account.Postponed, diskRetry
+	case errors.Is(err, network.ErrUnknownDID):
+		end.Outcome = account.UnknownDID
+	case errors.Is(err, network.ErrUnsupported):
+		end.Outcome = account.Unsupported
+	}
+	return end
+}
+
+// logFailure warns only of the repos that the operator named: among all of them, failures are routine.
+func (t *task) logFailure(err error) {
+	t.Failures.Add(1)
+	level, did := zap.DebugLevel, zap.String("did", t.state.DID)
+	if t.state.Followed() {
+		level = zap.WarnLevel
+	}
+	if t.state.Failed() {
+		t.Logger.Log(level, "gave up on a repo until its next event or reconciliation", did, zap.Error(err))
+	} else {
+		t.Logger.Log(level, "cannot update a repo", did, zap.Error(err), zap.Time("retry", t.state.Job.Due))
+	}
+}
