@@ -21,8 +21,7 @@ type Config struct {
 	Relay string
 	// Stream tunes the subscription. The mirror sets its URL, Cursor, Wants, Logger and callbacks.
 	Stream consumer.Config
-	// Directory and Hosts make all other requests. Strangers choose the addresses,
-	// so they must refuse private ones, and bound each reply.
+	// Directory and Hosts make all other requests. A network.Client is both.
 	Directory Directory
 	Hosts     Hosts
 	// Source is the base URL of another mirror to try first for new repos.
@@ -64,7 +63,11 @@ type Config struct {
 	// DiskLow pauses downloads while it returns true.
 	DiskLow func() bool
 
-	// Tick is the unit of all the mirror's waits. The default is a second; tests shorten it.
+	// OnChange is called for each change once readers can see it, in order for each DID and at the
+	// same time for different ones. The mirror waits for it, so it must be quick and give no command.
+	OnChange func(Change)
+
+	// Tick is the unit of all the mirror's waits. The default is a second.
 	Tick time.Duration
 	// Logger may be nil.
 	Logger *zap.Logger
@@ -103,14 +106,13 @@ func (c *Config) complete() (err error) {
 	c.MaxRepoSize = min(cmp.Or(c.MaxRepoSize, 4<<30), 1<<56) // multiples of it must not overflow
 	c.Downloads = cmp.Or(c.Downloads, 16)
 	c.Tick = cmp.Or(c.Tick, time.Second)
-	if c.Stream.Wants = c.Owns; c.Owns == nil {
+	c.Stream.Wants = c.Owns
+	if c.Owns == nil {
 		c.Owns = func(string) bool { return true }
 	}
 	if c.DiskLow == nil {
 		c.DiskLow = func() bool { return false }
 	}
-	if c.Logger == nil {
-		c.Logger = zap.NewNop()
-	}
+	c.Logger = cmp.Or(c.Logger, zap.NewNop())
 	return nil
 }

@@ -1,101 +1,119 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"hash/maphash"
-	"math/rand/v2"
-	"runtime"
-	"sync"
-	"sync/atomic"
-	"time"
+	"slices"
 
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sync/semaphore"
 
-	"github.com/starmirror/starmirror/internal/kept"
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/audit"
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/internal/ingest"
+	"github.com/starmirror/starmirror/internal/jobs"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/internal/reconcile"
+	"github.com/starmirror/starmirror/internal/resync"
+	"github.com/starmirror/starmirror/internal/retention"
 	"github.com/starmirror/starmirror/store"
 )
 
 // A Mirror keeps one store up to date. Its methods are safe for concurrent use.
 type Mirror struct {
-	cfg   Config
-	store *store.Store
-	log   *zap.Logger
-	// accountLog takes each hiding and erasure.
-	accountLog *zap.Logger
-
-	// kept is nil without Config.KeptDir.
-	kept *kept.Folder
-
-	workers []*worker
-	seed    maphash.Seed
-	// laneSalt keeps anyone from choosing a host name that shares another's lane.
-	laneSalt uint64
-	// queueRoom holds back the socket while the workers' queues are full.
-	queueRoom   *semaphore.Weighted
-	queuedBytes atomic.Int64
-	parkedBytes atomic.Int64
-
-	// followed has the DIDs that the operator named, so that others cost no read.
-	followed sync.Map
-
-	stream     *stream
-	reconciler *reconciler
-	// forwardRoom has a token for each task that is in forwards or under way.
-	forwards    chan forwardTask
-	forwardRoom chan struct{}
-	// fillTurns has a token for each download that is being hashed and stored. With all
-	// of them at it together, the stream and the readers would wait behind them for a core.
-	fillTurns chan struct{}
-	// restore is replaced, never changed. restoreMu orders the replacements.
-	restore   atomic.Pointer[restoreState]
-	restoreMu sync.Mutex
-
-	// losses is replaced, never changed.
-	losses      atomic.Pointer[[]HostLoss]
-	goneChanged signal
-
-	routineJobs, urgentJobs signal
-	counts                  counts
+	ledger     *ledger.Ledger
+	stream     *ingest.Stream
+	scheduler  *jobs.Scheduler
+	runner     *resync.Runner
+	reconciler *reconcile.Reconciler
+	auditor    *audit.Auditor
+	keeper     *retention.Keeper
+	counts     counts
 }
 
-const laneSaltNote = store.Note[uint64]("lane-salt")
+// An attacher is the daemon's own Packs. It writes them too, and so works with the parts directly.
+type attacher interface {
+	Attach(*ledger.Ledger, *ingest.Stream, *resync.Runner, *reconcile.Reconciler, *audit.Auditor, *retention.Keeper)
+}
 
 // New prepares a mirror of the store. Reads are answered at once; nothing
 // touches the network before Run.
 func New(s *store.Store, cfg Config) (*Mirror, error) {
+	m := new(Mirror)
 	if err := cfg.complete(); err != nil {
 		return nil, err
 	}
-	m := &Mirror{
-		cfg: cfg, store: s, log: cfg.Logger, accountLog: cfg.Logger.Named("account"), goneChanged: newSignal(), seed: maphash.MakeSeed(),
-		queueRoom: semaphore.NewWeighted(maxQueuedBytes), forwards: make(chan forwardTask, maxWaitingForwards),
-		forwardRoom: make(chan struct{}, maxWaitingForwards), routineJobs: newSignal(), urgentJobs: newSignal(),
-		fillTurns: make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1)),
+	if err := m.wire(s, cfg); err != nil {
+		return nil, err
 	}
-	if cfg.KeptDir != "" {
-		m.kept = kept.Open(cfg.KeptDir, kept.Limits{})
-	}
-	// Among busy threads each worker gets one share of the cores, and two shares are too few.
-	for range min(max(runtime.GOMAXPROCS(0), 4), 32) {
-		m.workers = append(m.workers, newWorker(m))
-	}
-	for _, step := range []func() error{m.loadSalt, m.loadReconciler, m.loadRestore, m.loadStream, m.loadFollowed, m.markLostEvents, s.Sync} {
-		if err := step(); err != nil {
-			return nil, err
-		}
+	if err := cmp.Or(m.configure(cfg.Repos), m.ledger.Sync()); err != nil {
+		return nil, err
 	}
 	return m, nil
 }
 
-func (m *Mirror) loadSalt() (err error) {
-	if m.laneSalt, err = laneSaltNote.Load(m.store); err != nil || m.laneSalt != 0 {
+func (m *Mirror) wire(s *store.Store, cfg Config) (err error) {
+	m.ledger, err = ledger.New(s, account.Rules{
+		All: cfg.All, Owns: cfg.Owns, Relay: cfg.Relay, HasPacks: cfg.Packs != nil, MaxRepoSize: cfg.MaxRepoSize,
+		Tick: cfg.Tick, ArchiveInterval: cfg.ArchiveInterval, AuditInterval: cfg.AuditInterval, ReplayWindow: cfg.ReplayWindow,
+		EraseDeletedAfter: cfg.EraseDeletedAfter, EraseMissingAfter: cfg.EraseMissingAfter,
+	})
+	if err != nil {
 		return err
 	}
-	m.laneSalt = rand.Uint64() | 1
-	return laneSaltNote.Save(m.store, m.laneSalt)
+	l, log := m.ledger, cfg.Logger
+	position := func() store.Cursor { return m.stream.Position() }
+	m.keeper = retention.New(l, cfg.KeptDir, cfg.TempDir, log)
+	m.runner = resync.New(resync.Config{
+		Ledger: l, Directory: cfg.Directory, Hosts: cfg.Hosts, Keeper: m.keeper, Source: cfg.Source, TempDir: cfg.TempDir,
+		DiskLow: cfg.DiskLow, Position: position, Backlog: func() int64 { return m.stream.QueuedBytes.Load() }, Logger: log,
+	})
+	m.scheduler = jobs.New(jobs.Config{
+		Store: s, Tick: cfg.Tick, Run: m.runner.Run,
+		Quotas:      jobs.Quotas{Urgent: max(cfg.Downloads, 8), Routine: cfg.Downloads, Lookups: 16, Listings: 32},
+		HoldRoutine: func() bool { return l.Rules().Restore.Loading }, // the packs may yet supply what is queued
+	})
+	l.Subscribe(func(c *ledger.Change) { m.follow(c, log) }, false)
+	if cfg.OnChange != nil {
+		l.Subscribe(func(c *ledger.Change) { m.publish(c, cfg.OnChange) }, true)
+	}
+	m.reconciler, err = reconcile.New(reconcile.Config{Ledger: l, Lister: cfg.Hosts, Do: m.scheduler.Do, Position: position, Logger: log})
+	if err != nil {
+		return err
+	}
+	m.stream, err = ingest.New(ingest.Config{
+		Ledger: l, Keeper: m.keeper, Consumer: cfg.Stream, ResetCursor: cfg.ResetCursor, Reconcile: m.reconciler.Owe, Logger: log,
+	})
+	if err != nil {
+		return err
+	}
+	m.auditor = &audit.Auditor{Config: audit.Config{Ledger: l, LostWrites: m.stream.LostWrites, Logger: log, Mended: func() {
+		m.scheduler.Wake()
+		m.keeper.Wake()
+	}}}
+	if cfg.Packs != nil {
+		m.runner.OpenPack, m.auditor.PackCommit = cfg.Packs.Open, cfg.Packs.Commit
+	}
+	if packs, ok := cfg.Packs.(attacher); ok {
+		packs.Attach(l, m.stream, m.runner, m.reconciler, m.auditor, m.keeper)
+	}
+	return nil
+}
+
+// follow wakes the scheduler for a change, and counts it.
+func (m *Mirror) follow(c *ledger.Change, log *zap.Logger) {
+	before, after := &c.Before.Job, &c.After.Job
+	if after.Need != 0 && (before.Need == 0 || after.Queue != before.Queue || after.Due.Before(before.Due)) {
+		m.scheduler.Wake()
+	}
+	if c.After.Slot != c.Before.Slot {
+		m.counts.loadedRecords.Add(c.After.Records)
+	}
+	if d := c.Diverged; d != nil {
+		m.counts.divergences[slices.Index(divergenceKinds[:], d.Kind)].Add(1)
+		log.Info("divergence", zap.String("did", d.DID), zap.String("kind", d.Kind), zap.String("detail", d.Detail))
+	}
 }
 
 // Run follows the stream and does the background work until ctx ends. It then
@@ -105,101 +123,31 @@ func (m *Mirror) Run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	g, ctx := errgroup.WithContext(ctx)
-	start := func(run func(context.Context) error) {
-		g.Go(func() error {
-			err := run(ctx)
-			if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
-				return nil
-			}
-			return err
-		})
+	start := func(parts ...func(context.Context) error) {
+		for _, run := range parts {
+			g.Go(func() error { return clock.UnlessEnded(ctx, run(ctx)) })
+		}
 	}
-	// The workers outlive the subscription, to finish what it has queued.
-	unsubscribed := make(chan struct{})
-	start(func(ctx context.Context) error {
-		defer close(unsubscribed)
-		return m.stream.follow(ctx)
+	start(m.stream.Run, m.auditor.Run, m.auditor.FollowDamage, m.keeper.Run, func(ctx context.Context) error {
+		select {
+		case <-m.stream.Subscribed:
+			start(m.scheduler.Run, m.reconciler.Run)
+		case <-ctx.Done():
+		}
+		return nil
 	})
-	for _, w := range m.workers {
-		g.Go(func() error { return w.run(unsubscribed) })
-	}
-	start(m.stream.keepCursor)
-	start(m.runForwards)
-	start(newScheduler(m, true).run)
-	start(newScheduler(m, false).run)
-	start(m.reconciler.run)
-	start(m.runAudits)
-	start(m.watchGone)
 	done := make(chan error, 1)
 	go func() {
 		err := g.Wait()
 		if err == nil {
-			err = m.stream.save()
+			err = m.stream.Save()
 		}
 		done <- err
 	}()
 	select {
 	case err := <-done:
 		return err
-	case <-m.store.Failed():
-		return m.store.Err() // goroutines may be stuck inside the store, so they are not waited for
+	case <-m.ledger.Store().Failed():
+		return m.ledger.Store().Err() // goroutines may be stuck inside the store, so they are not waited for
 	}
-}
-
-func (m *Mirror) workerOf(did string) *worker {
-	return m.workers[maphash.String(m.seed, did)%uint64(len(m.workers))]
-}
-
-// update changes one repo in one batch, in order with its events.
-func (m *Mirror) update(did string, change func(*worker, *store.Head) error) error {
-	w := m.workerOf(did)
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	h, err := w.batch.Head(did)
-	if err == nil {
-		err = change(w, h)
-	}
-	return w.commit(err)
-}
-
-func (m *Mirror) ticks(n int) time.Duration { return time.Duration(n) * m.cfg.Tick }
-
-// A signal wakes one goroutine. Sends that it has not yet seen count as one.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) send() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// sleep waits for d, or for a signal, which may be nil.
-func sleep(ctx context.Context, d time.Duration, early signal) error {
-	if d > 0 {
-		t := time.NewTimer(d)
-		defer t.Stop()
-		select {
-		case <-ctx.Done():
-		case <-t.C:
-		case <-early:
-		}
-	}
-	return ctx.Err()
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
-}
-
-func earlier(a, b time.Time) time.Time {
-	if a.Before(b) {
-		return a
-	}
-	return b
 }

@@ -6,32 +6,17 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/consumer"
+	"github.com/starmirror/starmirror/internal/ingest"
+	"github.com/starmirror/starmirror/internal/retention"
 	"github.com/starmirror/starmirror/store"
 )
 
-// An outcome is what became of a #commit.
-type outcome uint8
-
-const (
-	applied   outcome = iota // proven by inversion
-	forwarded                // proven by forward verification
-	ignored                  // not newer than our head
-	deferred                 // left to a download
-	refused                  // failed verification, or did not follow
-	skipped                  // of a repo that is not ours
-	outcomes
-)
-
+// counts is what the mirror itself counts. Each part has its own.
 type counts struct {
-	events      [consumer.KindMalformed + 1]atomic.Int64
-	commits     [outcomes]atomic.Int64
-	divergences [len(divergenceKinds)]atomic.Int64
+	divergences   [len(divergenceKinds)]atomic.Int64
+	loadedRecords atomic.Int64
 
-	lookups, looks, downloads, failedJobs atomic.Int64
-	loadedBytes, loadedRecords            atomic.Int64
-	forwards, audits, badPacks, rounds    atomic.Int64
-
-	// mu guards samples, the count of downloads over the last minutes.
+	// mu guards samples, the count of downloads at the latest calls of Stats.
 	mu      sync.Mutex
 	samples []sample
 }
@@ -41,24 +26,22 @@ type sample struct {
 	downloads int64
 }
 
-func (c *counts) sampleBackfill(now time.Time, tick time.Duration) {
+// downloadRate takes a sample, and returns the rate over the last five minutes.
+func (c *counts) downloadRate(now sample, tick time.Duration) float64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.samples = append(c.samples, sample{now, c.downloads.Load()})
-	for now.Sub(c.samples[0].at) > 300*tick {
+	if len(c.samples) == 0 || now.at.Sub(c.samples[len(c.samples)-1].at) > tick/2 {
+		c.samples = append(c.samples, now)
+	}
+	for len(c.samples) > 2 && now.at.Sub(c.samples[0].at) > 300*tick {
 		c.samples = c.samples[1:]
 	}
+	first := c.samples[0]
+	return float64(now.downloads-first.downloads) / max(now.at.Sub(first.at), tick).Seconds()
 }
 
-func (c *counts) backfillRate() float64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if len(c.samples) < 2 {
-		return 0
-	}
-	first, last := c.samples[0], c.samples[len(c.samples)-1]
-	return float64(last.downloads-first.downloads) / last.at.Sub(first.at).Seconds()
-}
+// A HostLoss is a Host that has lost many Accounts within the last day, whose copies are held.
+type HostLoss = retention.HostLoss
 
 // Stats is the state of a mirror. Counts are since its start.
 type Stats struct {
@@ -109,53 +92,36 @@ type Stats struct {
 
 // Stats returns the state of the mirror. It is cheap, and never waits for the network.
 func (m *Mirror) Stats() Stats {
-	c := &m.counts
+	rules, stream, runner, reconciler := m.ledger.Rules(), m.stream, m.runner, m.reconciler
 	s := Stats{
-		Stream: m.stream.consumer.Stats(),
 		Events: map[string]int64{}, Commits: map[string]int64{}, Divergences: map[string]int64{},
-		QueuedBytes: m.queuedBytes.Load(), ParkedBytes: m.parkedBytes.Load(),
-		Lookups: c.lookups.Load(), Looks: c.looks.Load(), Downloads: c.downloads.Load(), FailedJobs: c.failedJobs.Load(),
-		LoadedBytes: c.loadedBytes.Load(), LoadedRecords: c.loadedRecords.Load(),
-		Forwards: c.forwards.Load(), Audits: c.audits.Load(), BadPacks: c.badPacks.Load(),
-		DownloadRate: c.backfillRate(), DiskLow: m.cfg.DiskLow(), Restoring: !m.restore.Load().Since.IsZero(),
-		Reconciliations: c.rounds.Load(), HostLosses: m.hostLosses(),
+		QueuedBytes: stream.QueuedBytes.Load(), ParkedBytes: stream.ParkedBytes.Load(), Forwards: stream.Forwards.Load(),
+		Lookups: runner.Lookups.Load(), Looks: runner.Checks.Load(), Downloads: runner.Downloads.Load(),
+		FailedJobs: runner.Failures.Load(), LoadedBytes: runner.LoadedBytes.Load(), LoadedRecords: m.counts.loadedRecords.Load(),
+		Audits: m.auditor.Audits.Load(), BadPacks: m.auditor.BadPacks.Load(), HostLosses: m.keeper.HostLosses(),
+		DiskLow: runner.DiskLow(), Restoring: !rules.Restore.Since.IsZero(),
+		Reconciling: reconciler.Busy(), Reconciliations: reconciler.Rounds.Load(), ReposListed: reconciler.ReposListed.Load(),
+		Hosts: int(reconciler.Hosts.Load()), HostsListed: int(reconciler.HostsListed.Load()),
 	}
-	for kind := range c.events {
-		s.Events[consumer.Kind(kind).String()] = c.events[kind].Load()
+	s.Stream, s.StreamError, s.Cursor, s.Lag = stream.Status()
+	for kind := range stream.Events {
+		s.Events[consumer.Kind(kind).String()] = stream.Events[kind].Load()
 	}
-	for i, name := range [outcomes]string{"applied", "forwarded", "ignored", "deferred", "refused", "skipped"} {
-		s.Commits[name] = c.commits[i].Load()
+	for i, name := range ingest.Outcomes {
+		s.Commits[name] = stream.Commits[i].Load()
 	}
 	for i, kind := range divergenceKinds {
-		s.Divergences[kind] = c.divergences[i].Load()
+		s.Divergences[kind] = m.counts.divergences[i].Load()
 	}
-	all, followed := m.store.Totals()
-	if s.Repos = followed; m.cfg.All {
+	all, followed := m.ledger.Store().Totals()
+	s.Repos = followed
+	if rules.All {
 		s.Repos = all
 	}
+	s.DownloadRate = m.counts.downloadRate(sample{time.Now(), s.Downloads}, rules.Tick)
 	if s.DownloadRate > 0 {
 		const longest = 10 * 365 * 24 * 3600
 		s.TimeLeft = time.Duration(min(float64(s.Repos.Pending)/s.DownloadRate, longest) * float64(time.Second))
 	}
-
-	m.stream.mu.Lock()
-	s.Cursor, s.StreamError = m.stream.saved, m.stream.lastError
-	if tip := m.stream.read.Tip; !tip.IsZero() {
-		s.Lag = m.stream.lag(tip, s.Stream.Connected)
-	}
-	m.stream.mu.Unlock()
-
-	r := m.reconciler
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	s.Reconciling, s.Hosts, s.HostsListed, s.ReposListed = !r.round.Done || r.round.Owed, r.hosts, r.hostsDone, r.listed
 	return s
-}
-
-// lag leaves out the time that the tip trails by only because it is sampled. The caller holds s.mu.
-func (s *stream) lag(tip time.Time, connected bool) time.Duration {
-	if behind := time.Since(tip); !connected || behind > s.ticks(5) {
-		return behind
-	}
-	return s.lastLag
 }
