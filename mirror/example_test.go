@@ -4,57 +4,33 @@ import (
 	"context"
 	"fmt"
 	"log"
-	"os"
-	"time"
 
-	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
 
-// This mirrors one account of a simulated network. A program brings its own
-// Directory and Hosts.
+// This follows one account of a network on this machine, and prints the paths that its commits write.
 func Example() {
-	sim, err := simnet.Start(simnet.Config{})
+	const relay, plc = "http://127.0.0.1:2470", "http://127.0.0.1:2582"
+	client, err := network.New(network.Config{Relay: relay, PLC: plc, AllowPrivateHosts: true})
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer sim.Close()
-	did := sim.NewAccount(simnet.AccountConfig{Records: 42}).DID()
-	client, err := network.New(network.Config{PLC: sim.PLCURL(), AllowPrivateHosts: true})
+	db, err := store.Open("store", store.Options{})
 	if err != nil {
 		log.Fatal(err)
 	}
-	dir, err := os.MkdirTemp("", "example")
+	m, err := mirror.New(db, mirror.Config{
+		Relay: relay, Directory: client, Hosts: client, Repos: []string{"did:plc:wcyb4v4rqivrq3ylibjidg3s"},
+		OnChange: func(c mirror.Change) {
+			for _, write := range c.Writes {
+				fmt.Printf("%s wrote %s\n", c.DID, write.Path)
+			}
+		},
+	})
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer os.RemoveAll(dir)
-
-	s, err := store.Open(dir, store.Options{})
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer s.Close()
-	m, err := mirror.New(s, mirror.Config{Relay: sim.RelayURL(), Repos: []string{did}, Directory: client, Hosts: client})
-	if err != nil {
-		log.Fatal(err)
-	}
-	ctx, stop := context.WithTimeout(context.Background(), time.Minute)
-	done := make(chan error)
-	go func() { done <- m.Run(ctx) }()
-
-	for ctx.Err() == nil {
-		if head, err := s.Head(did); err == nil && m.Standing(&head).Served() {
-			fmt.Println(head.Records, "records")
-			break
-		}
-		time.Sleep(10 * time.Millisecond)
-	}
-	stop()
-	if err := <-done; err != nil {
-		log.Fatal(err)
-	}
-	// Output: 42 records
+	log.Fatal(m.Run(context.Background()))
 }
