@@ -10,6 +10,7 @@ linters:
     - depguard
     - errcheck
     - errorlint
+    - forbidigo
     - govet
     - ineffassign
     - misspell
@@ -34,6 +35,11 @@ linters:
           deny:
             - pkg: github.com/starmirror/starmirror
               desc: simnet is the independent side of every test, so it uses none of our code
+    forbidigo:
+      analyze-types: true
+      forbid:
+        - pattern: ^store\.(Store\.(NewBatch|NewLoader|SaveCursor|Sync|Adopt|Checked)|Note\.Save)$
+          msg: only package ledger writes to the store
     errorlint:
       # Wrapping is a choice: %v keeps a cause out of a package's API.
       errorf: false
@@ -55,6 +61,8 @@ linters:
       # Test helpers close bodies in t.Cleanup, which the linter cannot follow.
       - path: _test\.go
         linters: [bodyclose]
+      - path: (_test\.go|^store/|^internal/ledger/)
+        linters: [forbidigo]
 
 formatters:
   enable: [gofmt]

@@ -131,6 +131,8 @@ func TestARelayThatStartsOverIsReportedAndKeepsItsCursor(t *testing.T) {
 	if got := r.m.Stats().Cursor.Seq; got != seq {
 		t.Errorf("the cursor is %d, want %d", got, seq)
 	}
+	// A PDS that was wiped answers the same, so the accounts are asked about.
+	r.await("a reconciliation", func() bool { return r.m.Stats().Reconciliations == 2 })
 }
 
 func TestAWithdrawalUnderRestartedNumbersIsNotMissed(t *testing.T) {

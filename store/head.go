@@ -148,6 +148,32 @@ func (h *Head) Status() string {
 	return h.HostStatus
 }
 
+// The states of an active account.
+const (
+	StateSynchronized = "synchronized"
+	StateRepairing    = "repairing" // its copy awaits a repair
+	StatePending      = "pending"   // it has no copy yet
+	StateInvalid      = "invalid"   // the host's repo cannot be mirrored
+	StateFailed       = "failed"    // its job was given up
+)
+
+// State returns the account's Status or, if it is active, how its copy stands.
+func (h *Head) State() string {
+	switch {
+	case h.Status() != "":
+		return h.Status()
+	case h.Invalid != "":
+		return StateInvalid
+	case h.Failed():
+		return StateFailed
+	case h.Slot == 0:
+		return StatePending
+	case len(h.Open) > 0 || h.Corrupt:
+		return StateRepairing
+	}
+	return StateSynchronized
+}
+
 // Gone reports whether the account is deleted or missing.
 func (h *Head) Gone() bool {
 	status := h.Status()

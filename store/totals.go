@@ -41,31 +41,28 @@ func (t *Totals) fields() [totalsSize]*int64 {
 }
 
 func (t *Totals) state(h *Head) *int64 {
-	switch h.Status() {
-	case "":
-	case StatusDeactivated:
+	switch state := h.State(); {
+	case state == StatusDeactivated:
 		return &t.Deactivated
-	case StatusSuspended:
+	case state == StatusSuspended:
 		return &t.Suspended
-	case StatusTakendown:
+	case state == StatusTakendown:
 		return &t.Takendown
-	case StatusDeleted:
+	case state == StatusDeleted:
 		return &t.Deleted
-	case StatusMissing:
+	case state == StatusMissing:
 		return &t.Missing
-	case StatusRemoved:
+	case state == StatusRemoved:
 		return &t.Removed
-	default:
-		return &t.Inactive
-	}
-	switch {
-	case h.Invalid != "":
+	case h.Status() != "":
+		return &t.Inactive // a host may give any status, even the name of a state
+	case state == StateInvalid:
 		return &t.Invalid
-	case h.Failed():
+	case state == StateFailed:
 		return &t.Failed
-	case h.Slot == 0:
+	case state == StatePending:
 		return &t.Pending
-	case len(h.Open) > 0 || h.Corrupt:
+	case state == StateRepairing:
 		return &t.Repairing
 	}
 	return &t.Synchronized

@@ -12,8 +12,10 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/starmirror/starmirror/internal/clock"
 	"github.com/starmirror/starmirror/internal/fetch"
 	"github.com/starmirror/starmirror/internal/held"
+	"github.com/starmirror/starmirror/internal/ledger"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -73,7 +75,7 @@ func (h *handles) pinOne(ctx context.Context, handle string) (string, error) {
 		return "", nil
 	}
 	h.log.Info("pinned a handle to its DID", zap.String("handle", handle), zap.String("did", account.DID))
-	return account.DID, held.Pin(handle).Save(h.store, account.DID)
+	return account.DID, ledger.SaveEarly(h.store, held.Pin(handle), account.DID)
 }
 
 func (h *handles) failures() map[string]error {
@@ -85,10 +87,8 @@ func (h *handles) failures() map[string]error {
 // retry passes each DID to follow once its handle resolves, and returns when none is left.
 func (h *handles) retry(ctx context.Context, tick time.Duration, follow func(did string) error) error {
 	for wait := firstHandleTicks * tick; len(h.failures()) > 0; wait = min(2*wait, mostHandleTicks*tick) {
-		select {
-		case <-ctx.Done():
+		if clock.Sleep(ctx, wait) != nil {
 			return nil
-		case <-time.After(wait):
 		}
 		dids, err := h.pin(ctx, slices.Collect(maps.Keys(h.failures())))
 		for _, did := range dids {

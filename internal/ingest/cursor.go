@@ -27,6 +27,7 @@ type position struct {
 	opening   bool // no event has come on this connection
 	// outdated says that the relay called the cursor too old, and has been reachable and quiet ever since.
 	outdated bool
+	future   bool // the relay has called the cursor too new, and sent no event since
 	// nextTip becomes the Tip when the events up to nextTipAfter are applied.
 	nextTip      time.Time
 	nextTipAfter uint64
@@ -41,7 +42,7 @@ func (p *position) take(it *item, now time.Time) (fell bool) {
 	it.ordinal, it.before, it.came = p.ordinal, cmp.Or(p.read.Seq, max(it.Seq-1, 0)), now.Truncate(time.Microsecond)
 	fell = p.opening && it.Seq != 0 && it.Seq < p.read.Seq
 	if it.Seq != 0 {
-		p.read.Seq, p.opening, p.outdated, p.lastError = it.Seq, false, false, ""
+		p.read.Seq, p.opening, p.outdated, p.future, p.lastError = it.Seq, false, false, false, ""
 	}
 	p.lastHeard = now
 	switch {

@@ -147,13 +147,20 @@ func (s *Stream) connected() {
 
 func (s *Stream) failed(err error) {
 	text := err.Error()
-	if frame, ok := errors.AsType[*consumer.StreamError](err); ok && frame.Name == "FutureCursor" {
+	frame, ok := errors.AsType[*consumer.StreamError](err)
+	future := ok && frame.Name == "FutureCursor"
+	if future {
 		text = "the relay's numbers are below our cursor; if it started them again, run once with --reset-cursor"
 		s.log.Error(text)
 	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.lastError, s.outdated = text, s.outdated && errors.Is(err, consumer.ErrStalled)
+	first := future && !s.future
+	s.lastError, s.future, s.outdated = text, s.future || future, s.outdated && errors.Is(err, consumer.ErrStalled)
+	s.mu.Unlock()
+	if first {
+		// A PDS that was wiped answers so. A failure here is the store's, and stops the mirror by itself.
+		_ = s.lostEvents("the relay's numbers are below our cursor")
+	}
 }
 
 // dispatch hands an event to its worker, and blocks while the queues are full.

@@ -177,6 +177,9 @@ func (l *Ledger) Unsynced() bool { return l.unsynced.Load() }
 // Save stores a note of how far some work has come.
 func Save[T any](l *Ledger, note store.Note[T], value T) error { return note.Save(l.store, value) }
 
+// SaveEarly is Save for a note that the mirror's settings depend on, so that there may be no ledger yet.
+func SaveEarly[T any](s *store.Store, note store.Note[T], value T) error { return note.Save(s, value) }
+
 // Inherit takes over an account from the node that had it. A status that this mirror has heard itself stands.
 func (l *Ledger) Inherit(fact account.Inherited) error {
 	if !l.Rules().Owns(fact.DID) {

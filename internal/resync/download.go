@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"go.uber.org/zap"
@@ -177,17 +178,23 @@ func (t *task) replace(ctx context.Context, before *store.Head, c *ledger.Copy, 
 // mendFromPack mends a corrupt repo whose host cannot. An outdated pack is better than nothing only after some failures.
 func (t *task) mendFromPack(ctx context.Context) {
 	before := t.state.Head
-	if !before.Corrupt || t.OpenPack == nil {
+	patient := before.Job.Attempts < account.PatientAttempts
+	// A head that the store has lost took its copy along, and only the pack is left.
+	lost := before.Slot == 0 && !patient && !before.Key.IsZero() && !account.Frozen(&before) && t.Ledger.Store().Damage().Count > 0
+	if !before.Corrupt && !lost || t.OpenPack == nil {
 		return
 	}
 	pack, err := t.OpenPack(ctx, before.DID)
+	if lost && errors.Is(err, fs.ErrNotExist) {
+		return
+	}
 	if err == nil {
 		defer pack.Close()
 		err = t.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) {
-			if !bytes.Equal(c.Block, before.Commit) && before.Job.Attempts < account.PatientAttempts {
+			if !bytes.Equal(c.Block, before.Commit) && patient {
 				return commit.Key{}, errors.New("the pack holds another commit")
 			}
-			return before.Signer, account.CheckCommit(c, before.DID, time.Now())
+			return cmp.Or(before.Signer, before.Key), account.CheckCommit(c, before.DID, time.Now())
 		}, func(c *ledger.Copy) error { return t.replace(ctx, &before, c, account.FromPack) })
 	}
 	t.Logger.Warn("tried to restore a damaged repo from its pack", zap.String("did", before.DID), zap.Bool("restored", err == nil), zap.Error(err))

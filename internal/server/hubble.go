@@ -41,18 +41,18 @@ func (s *Server) getRepoInfo(c *call) error {
 	return c.reply(info)
 }
 
+// syncState gives a state in Hubble's words.
 func syncState(h *store.Head, st mirror.Standing) string {
-	switch {
+	switch state := h.State(); {
 	case st.Status != "":
 		return "inactive"
-	case h.Invalid != "" || h.Failed():
-		return "invalid"
-	case h.Corrupt || h.Slot != 0 && len(h.Open) > 0:
-		return "repairing"
-	case st.Waiting != "":
-		return "pending"
+	case state == store.StateFailed:
+		return store.StateInvalid
+	case state == store.StateSynchronized && !st.Served():
+		return store.StatePending
+	default:
+		return state
 	}
-	return "synchronized"
 }
 
 // stats is the reply of getStats. The counts are in maps so that shards add up key by key.

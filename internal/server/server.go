@@ -20,10 +20,19 @@ import (
 	"github.com/starmirror/starmirror/store"
 )
 
+// Mirror is what the public API needs of a mirror.Mirror, which explains the methods.
+type Mirror interface {
+	Standing(*store.Head) mirror.Standing
+	Restoring() bool
+	Stats() mirror.Stats
+	ReportCorrupt(seen *store.Head, cause error) error
+	MarkUnarchived(did string) error
+}
+
 // Config sets up a Server. Store, Mirror, Settings and one of Lookups and Upstream are required.
 type Config struct {
 	Store    *store.Store
-	Mirror   *mirror.Mirror
+	Mirror   Mirror
 	Upstream *network.Client
 	// Lookups is made from Upstream if it is nil.
 	Lookups  *Lookups

@@ -109,7 +109,7 @@ func (s *Server) getRepoStatus(c *call) error {
 		Rev    string `json:"rev,omitempty"`
 	}{DID: head.DID, Active: st.Served(), Status: st.Status}
 	if reply.Active {
-		reply.Rev = head.Rev
+		reply.Rev, reply.Status = head.Rev, head.RelayNotice
 	}
 	return c.reply(reply)
 }

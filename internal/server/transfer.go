@@ -87,7 +87,7 @@ func (s *Server) fromView(c *call, did string, kind *slots, send func(*transfer,
 			return err
 		}
 		t.rest()
-		s.log.Error("a stored repo is damaged", zap.String("did", did), zap.Error(err))
+		s.log.Error("cannot read a stored repo", zap.String("did", did), zap.Error(err))
 		if err := s.cfg.Mirror.ReportCorrupt(&view.Head, err); err != nil {
 			return err
 		}

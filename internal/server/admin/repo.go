@@ -182,21 +182,10 @@ func describeDue(due time.Time) string {
 }
 
 func stateOf(h *store.Head, standing mirror.Standing) string {
-	switch {
-	case h.Status() != "":
-		return h.Status()
-	case !standing.Known:
+	if !standing.Known && h.Status() == "" {
 		return "unfollowed"
-	case h.Invalid != "":
-		return "invalid"
-	case h.Failed():
-		return "failed"
-	case h.Slot == 0:
-		return "pending"
-	case len(h.Open) > 0 || h.Corrupt:
-		return "repairing"
 	}
-	return "synchronized"
+	return h.State()
 }
 
 // A Fact is one labelled line about a repo.

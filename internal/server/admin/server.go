@@ -1,9 +1,11 @@
 package admin
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/pprof"
 	"sync"
@@ -13,6 +15,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"go.uber.org/zap"
 
+	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/held"
 	"github.com/starmirror/starmirror/mirror"
@@ -20,10 +23,25 @@ import (
 	"github.com/starmirror/starmirror/store"
 )
 
+// Mirror is what the operator can ask of a mirror.Mirror, which explains the methods.
+type Mirror interface {
+	Standing(*store.Head) mirror.Standing
+	EraseAt(*store.Head) time.Time
+	Stats() mirror.Stats
+
+	Add(did string) error
+	Remove(did string) error
+	Block(did string) error
+	Unblock(did string) error
+	Resync(did string) error
+	Audit(ctx context.Context, did string) (finding string, err error)
+	Import(ctx context.Context, r io.Reader) (head commit.Commit, stored bool, err error)
+}
+
 // Config sets up a Server. Store, Mirror, Upstream and Copies are required.
 type Config struct {
 	Store    *store.Store
-	Mirror   *mirror.Mirror
+	Mirror   Mirror
 	Upstream *network.Client
 	Settings config.Config
 	Copies   held.Copies

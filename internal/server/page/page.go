@@ -13,8 +13,8 @@ import (
 	"strings"
 
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/server/assets"
-	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -32,7 +32,7 @@ type Lookups interface {
 // Config sets up the page.
 type Config struct {
 	Store    *store.Store
-	Mirror   *mirror.Mirror
+	Mirror   server.Mirror
 	Settings config.Config
 	Version  string
 	Lookups  Lookups

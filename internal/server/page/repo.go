@@ -139,7 +139,7 @@ func (s *site) repo(w http.ResponseWriter, r *http.Request) error {
 	err := s.withRepo(r, func(view *store.View) error {
 		h := &view.Head
 		page = repoPage{
-			DID: h.DID, Handle: h.Handle, Host: h.Host, Repairing: len(h.Open) > 0 || h.Invalid != "",
+			DID: h.DID, Handle: h.Handle, Host: h.Host, Repairing: h.State() != store.StateSynchronized,
 			Rev: h.Rev, Root: h.Root.String(), Commit: h.CommitCID().String(), Updated: syntax.TID(h.Rev).Time(),
 			Records: h.Records, Bytes: h.Bytes,
 		}
