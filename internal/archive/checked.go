@@ -9,17 +9,22 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/objstore/s3"
+	"github.com/starmirror/starmirror/internal/packfile"
 	"github.com/starmirror/starmirror/star"
 )
 
 const (
 	// copySize is large because each read of a bucket may be a request.
 	copySize = 1 << 20
-	// A check that reads more than longCheck bytes beyond those it sends waits for its turn.
+	// A check that reads more than longCheck bytes beyond those it sends waits until no other does.
 	longCheck = 4 << 20
 
 	maxVerdicts = 1 << 14
-	// Damage is soon looked at again, since in a bucket the mended pack has the same ETag.
+	// Damage is soon checked again, since in a bucket the mended pack has the same ETag.
 	damagedFor = 10 * time.Second
 	intactFor  = time.Hour
 )
@@ -33,7 +38,7 @@ var (
 
 // A CheckedPack gives out the bytes of a pack only as far as they match its checksums.
 type CheckedPack struct {
-	object Object
+	object *objstore.Object
 	ctx    context.Context
 	did    string
 	parts  []star.Part
@@ -41,25 +46,23 @@ type CheckedPack struct {
 }
 
 // OpenChecked checks the header and the index, and all of a small pack.
-func (l layout) OpenChecked(ctx context.Context, did string) (*CheckedPack, error) {
-	o, err := l.Open(ctx, did)
+func (ps *Packs) OpenChecked(ctx context.Context, did string) (*CheckedPack, error) {
+	o, err := ps.Get(ctx, did)
 	if err != nil {
 		return nil, err
 	}
-	p := &CheckedPack{object: o, ctx: ctx, did: did, checks: l.checks}
-	err = p.open()
-	if err != nil {
-		o.Close()
-		return nil, err
+	p := &CheckedPack{object: o, ctx: ctx, did: did, checks: ps.checks}
+	if err := p.open(); err != nil {
+		return nil, errors.Join(err, o.Close())
 	}
 	return p, nil
 }
 
 func (p *CheckedPack) open() error {
-	if p.checks.recall(p.did, p.ETag()) == damaged {
+	if p.checks.recall(p.did, p.ETag()).damaged {
 		return ErrStillDamaged
 	}
-	pack, err := readPack(p.object, func(*star.Pack) error { return nil })
+	pack, err := packfile.Open(p.object)
 	if err != nil {
 		return p.unreadable(err)
 	}
@@ -75,29 +78,29 @@ func (p *CheckedPack) open() error {
 		return p.damage("it is another account's")
 	}
 	p.parts = pack.Parts()
-	if p.Size() > firstRead {
+	if p.Size() > s3.FirstRead {
 		return nil
 	}
 	return p.Copy(io.Discard, 0, p.Size())
 }
 
 // Size returns the size of the file.
-func (p *CheckedPack) Size() int64 { return p.object.Size() }
+func (p *CheckedPack) Size() int64 { return p.object.Size }
 
-// ETag is that of the [Object].
-func (p *CheckedPack) ETag() string { return p.object.ETag() }
+// ETag is that of the [objstore.Object].
+func (p *CheckedPack) ETag() string { return p.object.ETag }
 
 // Close closes the file.
 func (p *CheckedPack) Close() error { return p.object.Close() }
 
 func (p *CheckedPack) damage(cause string) error {
-	p.checks.note(p.did, verdict{p.ETag(), damaged, time.Now().Add(damagedFor)})
+	p.checks.note(p.did, verdict{etag: p.ETag(), damaged: true, until: time.Now().Add(damagedFor)})
 	return fmt.Errorf("%w: %s", ErrDamaged, cause)
 }
 
 // unreadable takes a disk's failure for damage, and a bucket's for an outage.
 func (p *CheckedPack) unreadable(err error) error {
-	if _, local := p.object.(*file); local {
+	if p.object.Local {
 		return p.damage(err.Error())
 	}
 	return err
@@ -105,18 +108,20 @@ func (p *CheckedPack) unreadable(err error) error {
 
 // Check checks the whole pack, unless this version was lately found intact.
 func (p *CheckedPack) Check() error {
-	if p.Size() <= firstRead || p.checks.recall(p.did, p.ETag()) == intact {
+	if p.Size() <= s3.FirstRead || p.checks.recall(p.did, p.ETag()).intact {
 		return nil
 	}
-	return p.checks.inTurn(p.ctx, func() error {
-		switch p.checks.recall(p.did, p.ETag()) {
-		case intact:
-			return nil
-		case damaged:
-			return ErrStillDamaged
-		}
-		return p.Copy(io.Discard, 0, p.Size())
-	})
+	if err := p.checks.long.Acquire(p.ctx, 1); err != nil {
+		return err
+	}
+	defer p.checks.long.Release(1)
+	switch v := p.checks.recall(p.did, p.ETag()); {
+	case v.intact:
+		return nil
+	case v.damaged:
+		return ErrStillDamaged
+	}
+	return p.Copy(io.Discard, 0, p.Size())
 }
 
 // Copy writes n bytes from offset on, and checks each part that they touch.
@@ -145,24 +150,21 @@ func (p *CheckedPack) Copy(w io.Writer, offset, n int64) error {
 			_, err = w.Write(piece)
 		}
 	}
-	if err == nil && n == p.Size() && n > firstRead {
-		p.checks.note(p.did, verdict{p.ETag(), intact, time.Now().Add(intactFor)})
+	if err == nil && n == p.Size() && n > s3.FirstRead {
+		p.checks.note(p.did, verdict{etag: p.ETag(), intact: true, until: time.Now().Add(intactFor)})
 	}
 	return err
 }
 
 // pass reads on to an offset, for the checksum alone.
-func (p *CheckedPack) pass(sums *partSums, buffer []byte, to int64) error {
-	work := func() (err error) {
-		for err == nil && sums.at < to {
-			err = p.read(sums, buffer[:min(to-sums.at, int64(len(buffer)))])
-		}
-		return err
+func (p *CheckedPack) pass(sums *partSums, buffer []byte, to int64) (err error) {
+	if to-sums.at > longCheck && p.checks.long.Acquire(p.ctx, 1) == nil {
+		defer p.checks.long.Release(1)
 	}
-	if to-sums.at > longCheck {
-		return p.checks.inTurn(p.ctx, work)
+	for err == nil && sums.at < to {
+		err = p.read(sums, buffer[:min(to-sums.at, int64(len(buffer)))])
 	}
-	return work()
+	return err
 }
 
 func (p *CheckedPack) read(sums *partSums, piece []byte) error {
@@ -207,51 +209,27 @@ func (s *partSums) add(piece []byte) bool {
 	return true
 }
 
-type finding int
-
-const (
-	unchecked finding = iota
-	intact
-	damaged
-)
-
-// A verdict is what was found about one version of a pack.
+// A verdict is what was found about one version of a pack, if anything.
 type verdict struct {
-	etag    string
-	finding finding
-	until   time.Time
+	etag            string
+	intact, damaged bool
+	until           time.Time
 }
 
-// checks bounds the reading that requests can cause without taking the bytes.
 type checks struct {
-	turn chan struct{}
+	long *semaphore.Weighted // one long check runs at a time
 
 	mu       sync.Mutex
 	verdicts map[string]verdict // by DID
 }
 
-func newChecks() *checks {
-	return &checks{turn: make(chan struct{}, 1), verdicts: map[string]verdict{}}
-}
-
-func (c *checks) inTurn(ctx context.Context, work func() error) error {
-	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
-		return work()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (c *checks) recall(did, etag string) finding {
+func (c *checks) recall(did, etag string) verdict {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	v := c.verdicts[did]
-	if v.etag != etag || time.Now().After(v.until) {
-		return unchecked
+	if v := c.verdicts[did]; v.etag == etag && time.Now().Before(v.until) {
+		return v
 	}
-	return v.finding
+	return verdict{}
 }
 
 func (c *checks) note(did string, v verdict) {

@@ -1,12 +1,31 @@
 package archive
 
 import (
+	"bytes"
+	"io"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/packfile"
+	"github.com/starmirror/starmirror/internal/simnet"
+	"github.com/starmirror/starmirror/star"
 )
+
+func didOf(name string) string { return packfile.DID(strings.TrimSuffix(name, packSuffix)) }
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
 
 func TestFileName(t *testing.T) {
 	// The folders are from sha256sum.
@@ -34,7 +53,7 @@ func TestNamesAreSafeAndNeverShared(t *testing.T) {
 			if other, taken := owners[name[3:]]; taken && other != did {
 				t.Fatalf("%s and %s share %s", did, other, name)
 			}
-			if owners[name[3:]] = did; !isHashed(name) && didOf(name) != did {
+			if owners[name[3:]] = did; !strings.Contains(name, "_x") && didOf(name) != did {
 				t.Fatalf("%s reads back as %q", name, didOf(name))
 			}
 		}
@@ -46,5 +65,45 @@ func TestStrangersAreNoPacks(t *testing.T) {
 		if did := didOf(name); did != "" {
 			t.Errorf("%q reads as %s", name, did)
 		}
+	}
+}
+
+func TestListFindsEveryPackAndNothingElse(t *testing.T) {
+	const alice = "did:plc:ewvi7nxzyoun6zhxrhs64oiz"
+	packs := NewPacks(Folder(t.TempDir()))
+	// Only its pack can say whose a long name is.
+	long := "did:web:" + strings.Repeat("A", 2040)
+	var car, pack bytes.Buffer
+	_, err := simnet.WriteRepoCAR(&car, 1, 0, simnet.StreamOrder)
+	must(t, err)
+	r, err := star.Open(&car, star.Options{})
+	must(t, err)
+	defer r.Close()
+	header := r.Header()
+	short := append([]byte{0x78, byte(len(header.Commit.DID))}, header.Commit.DID...)
+	renamed, err := commit.Parse(bytes.Replace(header.Commit.Block, short, append([]byte{0x79, 8, 0}, long...), 1))
+	must(t, err)
+	header.Commit = &renamed
+	must(t, star.NewPackWriter(&pack, header, star.Options{}).Close())
+
+	want := []string{alice, long, "did:web:Example.com", "did:web:example.com", "did:web:localhost%3A80"}
+	names := []string{"checkpoints/2-of-12.jsonl.zst", "handover/" + FileName(long), FileName(long + "A")}
+	for _, did := range want {
+		names = append(names, FileName(did))
+	}
+	for _, name := range names {
+		must(t, packs.Files.Put(t.Context(), name, objstore.PutOptions{}, func(w io.Writer) error {
+			_, err := w.Write(pack.Bytes())
+			return err
+		}))
+	}
+	var got []string
+	must(t, packs.List(t.Context(), func(did string, _ time.Time) error {
+		got = append(got, did)
+		return nil
+	}))
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
+		t.Errorf("listed %.40q", got)
 	}
 }

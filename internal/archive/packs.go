@@ -1,84 +1,88 @@
+// Package archive keeps each served repo's pack up to date in a folder or a bucket, and removes the
+// pack of an account that is withdrawn. [Packs] names and reads them, a [Queue] follows the
+// store's changes, and a [Writer] does what the [Policy] says.
 package archive
 
 import (
 	"context"
-	"errors"
 	"io"
-	"sync/atomic"
+	"path/filepath"
+	"strings"
+	"time"
 
-	"github.com/starmirror/starmirror/mirror"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/objstore/s3"
+	"github.com/starmirror/starmirror/internal/packfile"
 	"github.com/starmirror/starmirror/mst"
-	"github.com/starmirror/starmirror/star"
 )
 
-// Packs returns a destination in the form that the mirror's audit and repairs read.
-func Packs(d Destination) mirror.Packs { return packs{d} }
+const packSuffix = ".star-lite.zst"
 
-type packs struct{ dest Destination }
+// FileName returns where a DID's pack is kept, as a path with a slash: 3f/did-plc-<id>.star-lite.zst.
+func FileName(did string) string { return packfile.Path(did) + packSuffix }
 
-func (p packs) Open(ctx context.Context, did string) (io.ReadCloser, error) {
-	body, _, err := p.dest.Fetch(ctx, did)
-	return body, err
+// Folder returns <data>/archives.
+func Folder(data string) *objstore.Folder {
+	return &objstore.Folder{Root: filepath.Join(data, "archives")}
 }
 
-// Commit checks all of a pack, unless that would download more than its two ends.
-func (p packs) Commit(ctx context.Context, did string) (mst.CID, error) {
-	o, err := p.dest.Open(ctx, did)
+// Packs reads the archives by DID. It is safe for concurrent use. A missing pack gives fs.ErrNotExist.
+type Packs struct {
+	Files objstore.Store
+	// checks bounds the reading that requests can cause without taking the bytes.
+	checks *checks
+}
+
+// NewPacks returns the packs among some files.
+func NewPacks(files objstore.Store) *Packs {
+	return &Packs{files, &checks{long: semaphore.NewWeighted(1), verdicts: map[string]verdict{}}}
+}
+
+// OpenPacks returns those in the bucket of the settings, or else in the data folder. It touches neither.
+func OpenPacks(c config.Config) (*Packs, error) {
+	if c.ArchiveURL.Bucket == "" {
+		return NewPacks(Folder(c.Data)), nil
+	}
+	bucket, err := s3.New(c)
+	return NewPacks(bucket), err
+}
+
+// Get returns a pack as it is, unchecked.
+func (p *Packs) Get(ctx context.Context, did string) (*objstore.Object, error) {
+	return p.Files.Get(ctx, FileName(did))
+}
+
+// Open is Get for the mirror's repairs.
+func (p *Packs) Open(ctx context.Context, did string) (io.ReadCloser, error) { return p.Get(ctx, did) }
+
+// Commit is zero for a damaged pack. It checks all of it, unless that would download more than its two ends.
+func (p *Packs) Commit(ctx context.Context, did string) (mst.CID, error) {
+	o, err := p.Get(ctx, did)
 	if err != nil {
 		return mst.CID{}, err
 	}
 	defer o.Close()
-	pack, err := readPack(o, func(pack *star.Pack) error {
-		if _, local := o.(*file); local || o.Size() <= firstRead {
-			return pack.Verify()
-		}
-		return nil
-	})
-	if pack == nil {
-		return mst.CID{}, err
+	pack, _ := packfile.Open(o)
+	if pack == nil || (o.Local || o.Size <= s3.FirstRead) && pack.Verify() != nil {
+		return mst.CID{}, o.Err()
 	}
 	return pack.Header().Commit.CID(), nil
 }
 
-// readPack opens a pack that has a commit and passes a check. A damaged one
-// gives nil and no error; an error means that reading failed.
-func readPack(o Object, check func(*star.Pack) error) (*star.Pack, error) {
-	source := &watchedObject{Object: o}
-	pack, err := star.OpenPack(source, o.Size())
-	if err == nil && pack.Header().Commit != nil && check(pack) == nil {
-		return pack, nil
-	}
-	if failure := source.err.Load(); failure != nil {
-		return nil, *failure
-	}
-	return nil, nil
-}
-
-// A watchedObject tells a failure to read from a fault in what was read.
-type watchedObject struct {
-	Object
-	err atomic.Pointer[error]
-}
-
-func (w *watchedObject) ReadAt(p []byte, offset int64) (int, error) {
-	n, err := w.Object.ReadAt(p, offset)
-	if err != nil && !errors.Is(err, io.EOF) {
-		failure := err // so that err does not escape on every read
-		w.err.Store(&failure)
-	}
-	return n, err
-}
-
-// A watchedReader is a watchedObject for a stream.
-type watchedReader struct {
-	io.Reader
-	err error
-}
-
-func (w *watchedReader) Read(p []byte) (int, error) {
-	n, err := w.Reader.Read(p)
-	if err != nil && err != io.EOF {
-		w.err = err
-	}
-	return n, err
+// List visits every pack, in no order. It passes over other files, and a pack that is misplaced.
+func (p *Packs) List(ctx context.Context, visit func(did string, modified time.Time) error) error {
+	return p.Files.List(ctx, "", func(e objstore.Entry) error {
+		stem, ok := strings.CutSuffix(e.Name, packSuffix)
+		if !ok {
+			return nil
+		}
+		did, err := packfile.Whose(ctx, p.Files, stem, e.Name)
+		if did == "" {
+			return err
+		}
+		return visit(did, e.Modified)
+	})
 }

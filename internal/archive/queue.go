@@ -1,212 +1,192 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"maps"
-	"math/rand/v2"
+	"math"
+	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/internal/ledger"
 	"github.com/starmirror/starmirror/store"
 )
 
 const (
-	// window is how many waiting entries of the store's queue are read at once.
-	window = 256
-	// maxResting bounds the failed deletions that are stepped over to reach other work.
-	maxResting = 1 << 16
+	// window is how many entries of the store's queue are worked on, or wait for that, at once.
+	window = 256 + parallelSmall
+	// maxFailed bounds the failed entries that are stepped over to reach other work.
+	maxFailed = 1 << 16
 	// A repo over largeRepo is bound by the CPU. A smaller one mostly waits for an fsync or a reply.
 	largeRepo     = 1 << 20
 	parallelSmall = 32
+	// lateTicks is how long after its end a broken put is expected to take effect at most.
+	lateTicks = 30
 )
 
-// A lane is one kind of work with its own limit, so that no deletion waits for
-// a write, and no small repo for a large one.
-type lane struct {
-	op            operation
-	limit, active int
-	waiting       []string
-}
+// A Queue gives each due entry of the store's archive queue to a Writer, in a goroutine of its own.
+type Queue struct {
+	writer *Writer
+	wake   clock.Signal
+	// sleepsUntil is in Unix microseconds. A repo that is due later need not wake the queue.
+	sleepsUntil atomic.Int64
+	// Each kind of work has its own limit, so that no deletion waits for a write, and no small repo for a large one.
+	deletes, small, large *semaphore.Weighted
+	// probes lets one task at a time find out whether an outage has ended.
+	probes map[Op]*semaphore.Weighted
 
-// A task is the work on one DID that is under way. A DID has one at a time.
-type task struct {
-	did    string
-	lane   *lane
-	cancel context.CancelFunc
-	// again says that the DID has more work waiting.
-	again bool
-	// unsure says that an earlier put may yet arrive.
-	unsure bool
-	err    error
-}
-
-// A queue hands the store's archive queue to goroutines. One goroutine owns it.
-type queue struct {
-	*Archiver
-	deletes, small, large lane
-	tasks                 map[string]*task
-	ended                 chan *task
-	// resting has when each failed deletion may be tried again. They keep their
-	// place in the store, so that after an outage or a restart they still go first.
-	resting map[string]time.Time
+	// mu guards the rest. It is held while the store's queue is read, so that no task ends unseen meanwhile.
+	mu    sync.Mutex
+	tasks map[string]*task
+	// failed has when a DID's work last failed. A deletion keeps its place in
+	// the store, so that after an outage or a restart it still goes first.
+	failed map[string]time.Time
 	// broken has, for each put that failed or was cut off, until when it may yet arrive.
 	broken map[string]time.Time
-	// more says that the store may have due entries beyond those read.
-	more bool
+	// oldest is since when the first entry has been due, or zero.
+	oldest time.Time
 }
 
-func newQueue(a *Archiver) *queue {
-	return &queue{
-		Archiver: a,
-		deletes:  lane{op: opDelete, limit: parallelSmall},
-		small:    lane{op: opWrite, limit: parallelSmall},
-		large:    lane{op: opWrite, limit: min(max(cap(a.packTurns), 2), 16)},
-		tasks:    map[string]*task{}, ended: make(chan *task),
-		resting: map[string]time.Time{}, broken: map[string]time.Time{},
+// A task is the work on one DID. A DID has one at a time.
+type task struct {
+	store.Task
+	op     Op
+	since  time.Time
+	cancel context.CancelFunc
+}
+
+// NewQueue subscribes to the writer's ledger, and so must be called before the mirror runs.
+func NewQueue(w *Writer, r prometheus.Registerer) *Queue {
+	q := &Queue{
+		writer: w, wake: clock.NewSignal(),
+		deletes: semaphore.NewWeighted(parallelSmall), small: semaphore.NewWeighted(parallelSmall),
+		large:  semaphore.NewWeighted(min(max(halfTheCores(), 2), 16)),
+		probes: map[Op]*semaphore.Weighted{OpWrite: semaphore.NewWeighted(1), OpDelete: semaphore.NewWeighted(1)},
+		tasks:  map[string]*task{}, failed: map[string]time.Time{}, broken: map[string]time.Time{},
 	}
+	w.ledger.Subscribe(func(c *ledger.Change) {
+		due := c.After.ArchiveDue
+		if !due.Equal(c.Before.ArchiveDue) && due.UnixMicro() < q.sleepsUntil.Load() || c.After.ArchivePriority != c.Before.ArchivePriority {
+			q.wake.Send()
+		}
+	}, false)
+	Gauge(r, "lag_seconds", "How long the first repo in the archive queue has been due.", func() float64 {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		now := time.Now()
+		return now.Sub(cmp.Or(q.oldest, now)).Seconds()
+	})
+	return q
 }
 
-// run works until ctx ends, or with untilIdle until nothing more can be started.
-func (q *queue) run(ctx context.Context, untilIdle bool) (err error) {
+// Run works until ctx ends, or with untilIdle until nothing is due. Any error is the store's or the context's.
+func (q *Queue) Run(ctx context.Context, untilIdle bool) error {
+	var running sync.WaitGroup
+	defer running.Wait()
 	ctx, cancel := context.WithCancel(ctx)
-	defer func() {
-		for cancel(); len(q.tasks) > 0; {
-			if failure := q.end(<-q.ended); failure != nil {
-				err = failure
-			}
-		}
-	}()
-	poll := time.NewTicker(q.tick / 4)
-	defer poll.Stop()
-	for read := true; ; {
-		if read {
-			if err := q.read(); err != nil {
-				return err
-			}
-		}
-		q.start(ctx, &q.deletes)
-		q.start(ctx, &q.small)
-		q.start(ctx, &q.large)
-		if untilIdle && read && len(q.tasks) == 0 {
-			return nil
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-poll.C:
-			read = true
-		case t := <-q.ended:
-			if err := q.end(t); err != nil {
-				return err
-			}
-			read = t.again || q.more && len(t.lane.waiting) == 0
-		}
-	}
-}
-
-// read sorts the due entries into the lanes, and stops the puts of repos that must not have a pack.
-func (q *queue) read() error {
-	limit := window + len(q.tasks) + min(len(q.resting), maxResting)
-	entries, err := q.store.Unarchived(limit)
-	if err != nil {
-		return err
-	}
-	now := time.Now()
-	maps.DeleteFunc(q.broken, func(_ string, until time.Time) bool { return now.After(until) })
-	maps.DeleteFunc(q.resting, func(_ string, until time.Time) bool { return now.Sub(until) > q.ticks(3600) })
-	q.deletes.waiting, q.small.waiting, q.large.waiting = nil, nil, nil
-	q.more = len(entries) == limit && !entries[limit-1].Due.After(now)
-	var lag time.Duration
-	var retries []string
-	for i, entry := range entries {
-		if entry.Due.After(now) {
-			break
-		}
-		until, rests := q.resting[entry.DID]
-		if i > 0 && rests && (now.Before(until) || len(retries) >= window) {
-			continue
-		}
-		h, err := q.store.Head(entry.DID)
-		if err != nil {
+	defer cancel()
+	for ctx.Err() == nil {
+		q.sleepsUntil.Store(math.MaxInt64)
+		next, idle, err := q.startDue(ctx, &running)
+		q.sleepsUntil.Store(next.UnixMicro())
+		if err != nil || idle && untilIdle {
 			return err
 		}
-		if !h.Unarchived.IsZero() {
-			lag = max(lag, now.Sub(later(h.ArchiveDue, h.Unarchived)))
+		_ = clock.Sleep(ctx, q.writer.policy.Tick/50) // one reading serves a burst of changes
+		_ = q.wake.Sleep(ctx, time.Until(next))
+	}
+	return ctx.Err()
+}
+
+// startDue returns when the next entry is due, and whether no task is under way.
+func (q *Queue) startDue(ctx context.Context, running *sync.WaitGroup) (next time.Time, idle bool, err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	now, tick, s := time.Now(), q.writer.policy.Tick, q.writer.ledger.Store()
+	maps.DeleteFunc(q.broken, func(_ string, until time.Time) bool { return now.After(until) })
+	maps.DeleteFunc(q.failed, func(_ string, at time.Time) bool { return now.Sub(at) > 3600*tick })
+	entries, err := s.Unarchived(window + min(len(q.failed), maxFailed))
+	next, q.oldest = now.Add(math.MaxInt64), time.Time{}
+	for i, entry := range entries {
+		if entry.Due.After(now) {
+			next = clock.Earlier(next, entry.Due)
+			break
 		}
-		switch l, t := q.laneOf(&h), q.tasks[h.DID]; {
-		case t != nil:
-			if l == &q.deletes && t.lane != l {
-				t.again = true
-				t.cancel()
+		failed, retry := q.failed[entry.DID]
+		rests := now.Before(failed.Add(tick))
+		if rests {
+			next = clock.Earlier(next, failed.Add(tick))
+		}
+		t := q.tasks[entry.DID]
+		held := t == nil && (rests || retry && len(q.tasks) >= window)
+		if held && i > 0 {
+			continue // only the first is read, for the lag
+		}
+		if t == nil || t.Task != entry {
+			h, err := s.Head(entry.DID)
+			if err != nil {
+				return next, false, err
 			}
-		case rests && l == &q.deletes:
-			if !now.Before(until) {
-				retries = append(retries, h.DID)
-			}
-		default:
-			l.waiting = append(l.waiting, h.DID)
+			t = q.taskFor(ctx, running, entry, &h, held)
+		}
+		q.oldest = clock.Earlier(cmp.Or(q.oldest, now), t.since)
+	}
+	return next, len(q.tasks) == 0, err
+}
+
+// taskFor starts a task unless it is held back, or stops the one that is now of the wrong kind. It needs the lock.
+func (q *Queue) taskFor(ctx context.Context, running *sync.WaitGroup, entry store.Task, h *store.Head, held bool) *task {
+	t, limit := &task{Task: entry, op: OpWrite, since: clock.Later(h.ArchiveDue, cmp.Or(h.Unarchived, time.Now()))}, q.small
+	if q.writer.judge(h) == remove {
+		t.op, limit = OpDelete, q.deletes
+	} else if h.Bytes > largeRepo {
+		limit = q.large
+	}
+	switch old := q.tasks[h.DID]; {
+	case old != nil && old.op != t.op:
+		old.cancel()
+	case old == nil && !held:
+		_, unsure := q.broken[h.DID]
+		_, retry := q.failed[h.DID]
+		ctx, t.cancel = context.WithCancel(ctx)
+		q.tasks[h.DID] = t
+		running.Go(func() { q.run(ctx, t, limit, unsure, retry) })
+	}
+	return t
+}
+
+func (q *Queue) run(ctx context.Context, t *task, limit *semaphore.Weighted, unsure, retry bool) {
+	defer t.cancel()
+	// A new withdrawal is always tried. In an outage, all else waits for one of its kind to get through.
+	probe, err := q.probes[t.op], error(nil)
+	if (t.op == OpWrite || retry) && probe.Acquire(ctx, 1) == nil {
+		down, at := q.writer.health.Outage(t.op)
+		if down {
+			defer probe.Release(1)
+			_ = clock.Sleep(ctx, time.Until(at))
+		} else {
+			probe.Release(1)
 		}
 	}
-	// A new withdrawal is always tried. In an outage, the old ones wait for one of them to get through.
-	if down, retry := q.outage(opDelete); !down {
-		q.deletes.waiting = append(q.deletes.waiting, retries...)
-	} else if len(retries) > 0 && q.deletes.active == 0 && now.After(retry) {
-		q.deletes.waiting = append(q.deletes.waiting, retries[rand.N(len(retries))])
+	if limit.Acquire(ctx, 1) == nil {
+		err = q.writer.work(ctx, t.DID, t.op, unsure)
+		limit.Release(1)
 	}
-	q.metrics.lag.Set(lag.Seconds())
-	return nil
-}
 
-func (q *queue) laneOf(h *store.Head) *lane {
-	switch {
-	case q.judge(h) == remove:
-		return &q.deletes
-	case h.Bytes > largeRepo:
-		return &q.large
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	delete(q.tasks, t.DID)
+	delete(q.failed, t.DID)
+	// A failed write has been postponed, and a withdrawal must not wait for it.
+	if err != nil && t.op == OpDelete {
+		q.failed[t.DID] = time.Now()
+	} else if err != nil && q.writer.policy.Shared {
+		q.broken[t.DID] = time.Now().Add(lateTicks * q.writer.policy.Tick)
 	}
-	return &q.small
-}
-
-func (q *queue) start(ctx context.Context, l *lane) {
-	limit := l.limit
-	if down, retry := q.outage(l.op); down && l != &q.deletes {
-		if limit = 1; time.Now().Before(retry) {
-			return
-		}
-	}
-	for ; len(l.waiting) > 0 && l.active < limit; l.waiting = l.waiting[1:] {
-		t := &task{did: l.waiting[0], lane: l}
-		_, t.unsure = q.broken[t.did]
-		ctx, cancel := context.WithCancel(ctx)
-		t.cancel, q.tasks[t.did] = cancel, t
-		l.active++
-		go func() {
-			t.err = q.work(ctx, t.did, l.op, t.unsure)
-			q.ended <- t
-		}()
-	}
-}
-
-// end returns the task's error if it is the store's.
-func (q *queue) end(t *task) error {
-	t.cancel()
-	t.lane.active--
-	delete(q.tasks, t.did)
-	delete(q.resting, t.did)
-	switch {
-	case isFatal(t.err):
-		return t.err
-	case t.err == nil:
-	case t.lane == &q.deletes:
-		q.resting[t.did] = time.Now().Add(q.tick)
-	case q.shared:
-		q.broken[t.did] = time.Now().Add(q.ticks(lateTicks))
-	}
-	return nil
-}
-
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
-	}
-	return b
+	q.wake.Send()
 }

@@ -3,13 +3,34 @@ package archive
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
-	"io/fs"
+	"runtime"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/packfile"
+	"github.com/starmirror/starmirror/internal/shard"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
+
+// A Policy says which repos have packs, and how they are written.
+type Policy struct {
+	Share shard.Share
+	// Interval is how far a pack may lag behind its repo. With 0, packs are only removed.
+	Interval time.Duration
+	// Shared says that the packs are in a bucket, where a put that failed may yet arrive.
+	Shared  bool
+	Options star.Options
+	// Tick is the unit of all waits.
+	Tick time.Duration
+}
 
 // An action is what a queued repo needs.
 type action int
@@ -17,21 +38,17 @@ type action int
 const (
 	write   action = iota
 	remove         // it must not have a pack
-	wait           // its pack stays as it is, as a repair may need it
+	wait           // its pack stays as it is, as a repair or the handover may need it
 	dismiss        // there is nothing to write, and a download will queue it again
 )
 
-// lateTicks is how long after its end a broken put is expected to take effect at most.
-const lateTicks = 30
-
-func (a *Archiver) judge(h *store.Head) action {
-	if !a.share.Owns(h.DID) {
-		return wait // for the hand-over
-	}
-	switch standing := a.mirror.Standing(h); {
+func (p Policy) judge(h *store.Head, standing account.Standing) action {
+	switch {
+	case !p.Share.Owns(h.DID):
+		return wait
 	case !standing.Known || standing.Status != "":
 		return remove
-	case a.interval == 0 || h.Slot == 0:
+	case p.Interval == 0 || h.Slot == 0:
 		return dismiss
 	case standing.Waiting != "":
 		return wait
@@ -39,184 +56,132 @@ func (a *Archiver) judge(h *store.Head) action {
 	return write
 }
 
+// A Writer writes and removes packs. It is safe for concurrent use, and none of its fields changes.
+type Writer struct {
+	policy Policy
+	ledger *ledger.Ledger
+	packs  *Packs
+	// local is the data folder's archives, which has old packs if there is a bucket now.
+	local  *objstore.Folder
+	health *Health
+	// cores bounds the small packs that are being computed. Many may wait for an fsync or
+	// a reply together, but with all computing, readers would wait behind them for a core.
+	cores *semaphore.Weighted
+
+	written, writtenBytes, deleted prometheus.Counter
+}
+
+func halfTheCores() int64 { return int64(max(runtime.GOMAXPROCS(0)/2, 1)) }
+
+// NewWriter registers its metrics.
+func NewWriter(p Policy, l *ledger.Ledger, packs *Packs, local *objstore.Folder, h *Health, r prometheus.Registerer) *Writer {
+	return &Writer{
+		policy: p, ledger: l, packs: packs, local: local, health: h, cores: semaphore.NewWeighted(halfTheCores()),
+		written:      Counter(r, "writes_total", "Packs written."),
+		writtenBytes: Counter(r, "written_bytes_total", "Bytes of the packs written."),
+		deleted:      Counter(r, "deletes_total", "Deletions of the pack of a repo that is withdrawn or no longer followed."),
+	}
+}
+
+func (w *Writer) judge(h *store.Head) action { return w.policy.judge(h, w.ledger.Rules().Standing(h)) }
+
 // work does what a repo needs, if that is still the operation it was started for.
-func (a *Archiver) work(ctx context.Context, did string, op operation, unsure bool) error {
+// unsure says that an earlier put may yet arrive.
+func (w *Writer) work(ctx context.Context, did string, op Op, unsure bool) error {
 	opened := time.Now()
-	view, err := a.store.View(did)
+	view, err := w.ledger.Store().View(did)
 	if err != nil {
-		return fatal(err)
+		w.health.Report(ctx, op, err)
+		return err
 	}
 	defer view.Close()
-	h := &view.Head
-	action := a.judge(h)
-	if h.Unarchived.IsZero() || (action == remove) != (op == opDelete) {
+	h, p := &view.Head, w.policy
+	later := max(p.Interval/4, p.Tick)
+	switch action := w.judge(h); {
+	case h.Unarchived.IsZero() || (action == remove) != (op == OpDelete):
 		return nil
+	case action == remove:
+		return w.remove(ctx, h, unsure)
+	case action == wait && w.ledger.Rules().Restore.Loading && p.Share.Owns(did):
+		return w.postpone(h, 5*p.Tick) // the end of a replay queues no repo
+	case action == wait:
+		return w.postpone(h, later)
+	case action == dismiss || w.alreadyHeld(ctx, h):
+		return w.ledger.Record(did, account.Archived{Seen: h, Opened: opened})
 	}
-	switch action {
-	case remove:
-		return a.remove(ctx, h, unsure)
-	case wait:
-		if a.mirror.Restoring() && a.share.Owns(did) {
-			return a.postpone(h, a.ticks(5)) // the end of a replay queues no repo
-		}
-		return a.postpone(h, max(a.interval/4, a.tick))
-	case dismiss:
-		return fatal(a.mirror.Archived(h, opened, nil))
+	err = w.Put(ctx, view, opened, objstore.PutOptions{})
+	if errors.Is(err, packfile.ErrDamaged) {
+		return w.ledger.Record(did, account.Damaged{Slot: h.Slot, Cause: err.Error()})
 	}
-
-	var outline *star.Outline
-	if !a.alreadyHeld(ctx, h) {
-		outline, err = a.put(ctx, view, PutOptions{})
-	}
-	switch {
-	case isFatal(err):
-		return err
-	case errors.As(err, new(corruptError)):
-		return fatal(a.mirror.ReportCorrupt(h, err))
-	case err != nil && ctx.Err() != nil:
-		return err
-	case err != nil:
-		a.report(opWrite, err)
-		return errors.Join(err, a.postpone(h, min(max(a.interval/4, a.tick), a.ticks(30))))
-	}
-	a.report(opWrite, nil)
-	if err := a.mirror.Archived(h, opened, outline); err != nil {
-		return fatal(err)
-	}
-	// A withdrawal during the put has kept its place in the queue, but need not wait for its turn.
-	now, err := a.store.Head(did)
-	if err != nil || !now.Known || a.judge(&now) != remove {
-		return fatal(err)
-	}
-	return a.remove(ctx, &now, unsure)
-}
-
-func (a *Archiver) postpone(h *store.Head, by time.Duration) error {
-	return fatal(a.mirror.PostponeArchive(h, time.Now().Add(by)))
-}
-
-// remove deletes a pack. While a broken put may yet arrive, the repo stays queued to be deleted again.
-func (a *Archiver) remove(ctx context.Context, h *store.Head, unsure bool) error {
-	if h.OperatorStatus != "" {
-		a.listsChanged.Store(true)
-	}
-	var err error
-	if a.shared {
-		err = a.local.remove(ctx, FileName(h.DID)) // from before there was a bucket
-	}
-	if err = errors.Join(err, a.dest.Delete(ctx, h.DID)); err != nil && ctx.Err() != nil {
-		return err
-	}
-	if a.report(opDelete, err); err != nil {
-		return err
-	}
-	a.metrics.deleted.Inc()
-	if unsure {
-		return a.postpone(h, a.ticks(lateTicks/5))
-	}
-	return fatal(a.mirror.Archived(h, time.Now(), nil))
-}
-
-// alreadyHeld spares a restored repo the rewriting of the pack that it came from.
-// The confirmation of its status queues it, ahead of its time.
-func (a *Archiver) alreadyHeld(ctx context.Context, h *store.Head) bool {
-	if h.Restored.IsZero() || h.ArchivePriority == store.ArchiveWhenDue {
-		return false
-	}
-	held, err := packs{a.dest}.Commit(ctx, h.DID)
-	return err == nil && held == h.CommitCID()
-}
-
-// A corruptError says that the store's copy is damaged.
-type corruptError struct{ error }
-
-// put writes the pack of a view, with the unchanged chunks of the old one.
-func (a *Archiver) put(ctx context.Context, view *store.View, opts PutOptions) (*star.Outline, error) {
-	repo, err := view.Repo()
-	if err != nil {
-		return nil, corruptError{err}
-	}
-	source := &viewSource{ctx: ctx, view: view}
-	repo.Source, opts.Signer = source, view.Head.Signer
-
-	var old *star.Pack
-	var oldFile watchedObject
-	if repo.Outline != nil {
-		// A pack that is missing or damaged is written anew.
-		if o, err := a.dest.Open(ctx, view.Head.DID); err == nil {
-			defer o.Close()
-			oldFile.Object = o
-			old, _ = star.OpenPack(&oldFile, o.Size())
-		}
-	}
-
-	var outline *star.Outline
-	var out packWriter
-	err = a.dest.Put(ctx, view.Head.DID, opts, func(w io.Writer) (err error) {
-		// Such a pack is less than one part of an upload, so a turn never waits for the network.
-		if old == nil && view.Head.Bytes <= largeRepo {
-			a.packTurns <- struct{}{}
-			defer func() { <-a.packTurns }()
-		}
-		out = packWriter{ctx: ctx, w: w}
-		outline, err = repo.WritePack(&out, old, a.options)
-		switch {
-		case err == nil || out.err != nil || ctx.Err() != nil:
-			return err
-		case source.err != nil && !store.IsDamage(source.err):
-			return fatal(source.err)
-		case errors.As(err, new(*fs.PathError)) && source.err == nil:
-			return err // of the temporary file
-		case old != nil && oldFile.err.Load() != nil && source.err == nil:
-			return err // the old pack broke off in the middle of a copy
-		}
-		return corruptError{err}
-	})
-	if err != nil {
-		return nil, err
-	}
-	a.metrics.written.Inc()
-	a.metrics.writtenBytes.Add(float64(out.size))
-	return outline, nil
-}
-
-// A viewSource ends a scan with its context, and keeps the store's errors apart from the visitor's.
-type viewSource struct {
-	ctx  context.Context
-	view *store.View
-	err  error
-}
-
-func (s *viewSource) Scan(from, to []byte, visit func(path, record []byte) error) error {
-	var stopped error
-	n := 0
-	err := s.view.Scan(from, to, func(path, record []byte) error {
-		if n++; n%256 == 0 && s.ctx.Err() != nil {
-			stopped = s.ctx.Err()
-		} else {
-			stopped = visit(path, record)
-		}
-		return stopped
-	})
-	if err != nil && stopped == nil {
-		s.err = err
+	w.health.Report(ctx, OpWrite, err)
+	if err != nil && ctx.Err() == nil {
+		return errors.Join(err, w.postpone(h, min(later, 30*p.Tick)))
 	}
 	return err
 }
 
-type packWriter struct {
-	ctx  context.Context
-	w    io.Writer
-	size int64
-	err  error
+func (w *Writer) postpone(h *store.Head, by time.Duration) error {
+	return w.ledger.Record(h.DID, account.ArchivePostponed{Seen: h, Until: time.Now().Add(by)})
 }
 
-func (p *packWriter) Write(data []byte) (n int, err error) {
-	if err = p.ctx.Err(); err == nil {
-		n, err = p.w.Write(data)
+// remove deletes a pack. While a broken put may yet arrive, the repo stays queued to be deleted again.
+func (w *Writer) remove(ctx context.Context, h *store.Head, unsure bool) error {
+	err := errors.Join(w.local.Delete(ctx, FileName(h.DID)), w.packs.Files.Delete(ctx, FileName(h.DID)))
+	w.health.Report(ctx, OpDelete, err)
+	if err != nil {
+		return err
 	}
-	if p.size += int64(n); err != nil {
-		p.err = err
+	w.deleted.Inc()
+	if unsure {
+		return w.postpone(h, lateTicks/5*w.policy.Tick)
 	}
-	return n, err
+	return w.ledger.Record(h.DID, account.Archived{Seen: h, Opened: time.Now()})
+}
+
+// alreadyHeld spares a restored repo the rewriting of the pack that it came from.
+// The confirmation of its status queues it, ahead of its time.
+func (w *Writer) alreadyHeld(ctx context.Context, h *store.Head) bool {
+	if h.Restored.IsZero() || h.ArchivePriority == store.ArchiveWhenDue {
+		return false
+	}
+	held, err := w.packs.Commit(ctx, h.DID)
+	return err == nil && held == h.CommitCID()
+}
+
+// Put writes the pack of a view that was opened at a time, and records that it has.
+// It gives packfile.ErrDamaged if the store's copy is.
+func (w *Writer) Put(ctx context.Context, view *store.View, opened time.Time, opts objstore.PutOptions) error {
+	repo, err := view.Repo()
+	if err != nil {
+		return fmt.Errorf("%w: %w", packfile.ErrDamaged, err)
+	}
+	h := &view.Head
+	var out packfile.Writer
+	if repo.Outline != nil {
+		out.Old, _ = w.packs.Get(ctx, h.DID) // one that is missing is written anew
+	}
+	if out.Old != nil {
+		defer out.Old.Close()
+	}
+	var outline *star.Outline
+	opts.Signer = h.Signer
+	err = w.packs.Files.Put(ctx, FileName(h.DID), opts, func(to io.Writer) (err error) {
+		// Such a pack is less than one part of an upload, so it never holds a core while it waits for the network.
+		if out.Old == nil && h.Bytes <= largeRepo && w.cores.Acquire(ctx, 1) == nil {
+			defer w.cores.Release(1)
+		}
+		out.To = to
+		outline, err = out.WriteRepo(ctx, repo, w.policy.Options)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	w.packs.checks.forget(h.DID)
+	w.written.Inc()
+	w.writtenBytes.Add(float64(out.Size))
+	return w.ledger.Update(h.DID, func(tx *ledger.Tx) {
+		tx.Record(h.DID, account.Archived{Seen: h, Opened: opened})
+		tx.SetOutline(h, outline)
+	})
 }

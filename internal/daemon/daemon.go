@@ -17,6 +17,7 @@ import (
 	"github.com/starmirror/starmirror/consumer"
 	"github.com/starmirror/starmirror/internal/archive"
 	"github.com/starmirror/starmirror/internal/backup"
+	"github.com/starmirror/starmirror/internal/cluster"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/durable"
 	"github.com/starmirror/starmirror/internal/fetch"
@@ -51,7 +52,7 @@ type Daemon struct {
 	opts     Options
 	upstream *network.Client
 	handles  *handles
-	archiver *archive.Archiver
+	node     *cluster.Node
 	admin    *admin.Server
 	public   *server.Server
 
@@ -164,7 +165,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		return err
 	}
 	d.settings.Repos, s.Repos = nil, nil // the list may be long, and the store has it from here on
-	destination, err := archive.OpenDestination(s)
+	packs, err := archive.OpenPacks(s)
 	if err != nil {
 		return err
 	}
@@ -173,11 +174,12 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		owns = s.Shard.Owns
 	}
 	tick := d.opts.Tick
+	parts := &cluster.Parts{Packs: packs}
 	d.Mirror, err = mirror.New(d.Store, mirror.Config{
 		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Hosts: d.upstream,
 		Stream: consumer.Config{UserAgent: d.upstream.UserAgent(), MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100},
 		All:    s.All, Repos: repos, Owns: owns,
-		Packs: archive.Packs(destination), ArchiveInterval: s.ArchiveInterval,
+		Packs: parts, ArchiveInterval: s.ArchiveInterval,
 		AuditInterval: s.AuditInterval, ReplayWindow: s.ReplayWindow, ResetCursor: s.ResetCursor,
 		MaxRepoSize: s.MaxRepoSize, Downloads: s.DownloadWorkers, TempDir: d.tempDir(), DiskLow: d.diskLow,
 		// For the mirror, 0 means the default.
@@ -188,10 +190,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		return err
 	}
 	metrics := prometheus.NewRegistry()
-	d.archiver, err = archive.New(archive.Config{
-		Store: d.Store, Mirror: d.Mirror, Destination: destination, Settings: s,
-		TempDir: d.tempDir(), Tick: tick, Logger: log, Metrics: metrics,
-	})
+	d.node, err = cluster.New(parts, s, d.tempDir(), log, metrics)
 	if err != nil {
 		return err
 	}
@@ -202,12 +201,12 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		TempDir: d.tempDir(), Version: d.opts.Version, Logger: log, Metrics: metrics,
 	}
 	if s.ArchiveInterval > 0 {
-		public.Packs = destination
+		public.Packs = packs
 	}
 	d.public = server.New(public)
 	d.admin = admin.New(admin.Config{
 		Store: d.Store, Mirror: d.Mirror, Upstream: d.upstream, Settings: s, Registry: metrics, Version: d.opts.Version, Logger: log,
-		Copies: held.Copies{Store: d.Store, KeptDir: held.KeptDir(s.Data), Archives: destination}, TempDir: d.tempDir(), Warnings: d.handles.warnings,
+		Copies: held.Copies{Store: d.Store, KeptDir: held.KeptDir(s.Data), Archives: packs}, TempDir: d.tempDir(), Warnings: d.handles.warnings,
 	})
 	return nil
 }
@@ -243,7 +242,7 @@ func (d *Daemon) Run(ctx context.Context) error {
 	}
 	g, ctx := errgroup.WithContext(ctx)
 	g.Go(func() error { return d.Mirror.Run(ctx) })
-	g.Go(func() error { return d.archiver.Run(ctx) })
+	g.Go(func() error { return d.node.Run(ctx) })
 	g.Go(func() error { return d.handles.retry(ctx, d.opts.Tick, d.follow) })
 	g.Go(func() error { return d.serve(ctx, d.publicPort, d.public) })
 	g.Go(func() error { return d.serve(ctx, d.adminPort, d.admin) })

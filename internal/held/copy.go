@@ -143,11 +143,11 @@ func openKept(v Version) (*Copy, error) {
 }
 
 func (c Copies) openArchived(ctx context.Context, did string) (*Copy, error) {
-	object, err := c.Archives.Open(ctx, did)
+	object, err := c.Archives.Get(ctx, did)
 	if err != nil {
 		return nil, err
 	}
-	return openPack(Version{DID: did, Source: InArchives}, object, object.Size(), object)
+	return openPack(Version{DID: did, Source: InArchives}, object, object.Size, object)
 }
 
 func openPack(v Version, file io.ReaderAt, size int64, closer io.Closer) (*Copy, error) {

@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/starmirror/starmirror/internal/archive"
-	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -20,11 +19,8 @@ type Folder struct {
 
 // OpenFolder gives store.ErrInUse while a daemon runs on the folder. The caller must close it.
 func OpenFolder(data string) (*Folder, error) {
-	archives, err := archive.OpenDestination(config.Config{Data: data})
-	if err != nil {
-		return nil, err
-	}
-	f := &Folder{Copies: Copies{KeptDir: KeptDir(data), Archives: archives}}
+	f := &Folder{Copies: Copies{KeptDir: KeptDir(data), Archives: archive.NewPacks(archive.Folder(data))}}
+	var err error
 	f.store, err = store.Open(StoreDir(data), store.Options{ReadOnly: true, CacheSize: 32 << 20})
 	switch {
 	case err == nil:

@@ -34,7 +34,7 @@ type Store interface {
 type Copies struct {
 	Store    Store
 	KeptDir  string
-	Archives archive.Destination
+	Archives *archive.Packs
 }
 
 // The places of a copy.

@@ -6,20 +6,23 @@
 package kept
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
+	"path"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
-	"github.com/starmirror/starmirror/internal/didname"
-	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/packfile"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -50,6 +53,7 @@ type Copy struct {
 	// Early is how much sooner than others of its Time the copy expires.
 	Early time.Duration
 
+	account string // the name of its folder
 	// commit and host are digests.
 	commit, host string
 }
@@ -103,81 +107,54 @@ func ParseName(name string) (Copy, bool) {
 }
 
 // List returns an account's copies in the folder dir, the newest first. It changes nothing.
-func List(dir, did string) ([]Copy, error) { return readAccount(dir, didname.Path(did), did) }
+func List(dir, did string) ([]Copy, error) {
+	return list(&objstore.Folder{Root: dir}, packfile.Path(did))
+}
 
-// readAccount reads the folder of one account. did is "" if it is not known.
-func readAccount(dir, account, did string) ([]Copy, error) {
-	dir = filepath.Join(dir, account)
-	entries, err := readDir(dir)
-	if err != nil {
-		return nil, err
-	}
-	var copies []Copy
-	for _, entry := range entries {
-		c, ok := ParseName(entry.Name())
-		info, err := entry.Info()
-		if !ok || err != nil || !info.Mode().IsRegular() {
-			continue
+// list reads the folder of one account, or all for "".
+func list(files *objstore.Folder, account string) (copies []Copy, err error) {
+	ctx := context.Background()
+	err = files.List(ctx, account, func(e objstore.Entry) error {
+		c, ok := ParseName(path.Base(e.Name))
+		if ok && strings.Count(e.Name, "/") == 2 {
+			c.account, c.Size, c.Path = path.Dir(e.Name), e.Size, files.Path(e.Name)
+			c.DID, _ = packfile.Whose(ctx, files, c.account, e.Name)
+			copies = append(copies, c)
 		}
-		c.DID, c.Size, c.Path = did, info.Size(), filepath.Join(dir, entry.Name())
-		if did == "" {
-			c.DID, _ = readPack(c.Path, func(*star.Pack) error { return nil })
-		}
-		copies = append(copies, c)
-	}
+		return nil
+	})
 	slices.SortFunc(copies, func(a, b Copy) int { return b.Time.Compare(a.Time) })
-	return copies, nil
+	return copies, err
 }
 
-// readPack returns the DID of a pack that passes a check.
-func readPack(path string, check func(*star.Pack) error) (did string, err error) {
-	in, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer in.Close()
-	info, err := in.Stat()
-	if err != nil {
-		return "", err
-	}
-	pack, err := star.OpenPack(in, info.Size())
-	if err != nil {
-		return "", err
-	}
-	if pack.Header().Commit == nil {
-		return "", errors.New("the pack has no commit")
-	}
-	return pack.Header().Commit.DID, check(pack)
-}
-
-// readDir takes a missing folder for an empty one.
-func readDir(dir string) ([]fs.DirEntry, error) {
-	entries, err := os.ReadDir(dir)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	return entries, err
-}
-
-// eachAccount visits the accounts' folders, by the names that didname gives them.
-func eachAccount(dir string, visit func(account string) error) error {
-	groups, err := readDir(dir)
+// Send puts the copy in another store, in the same place under a folder. One that has just expired gives fs.ErrNotExist.
+func (c Copy) Send(ctx context.Context, to objstore.Store, dir string) error {
+	in, err := os.Open(c.Path)
 	if err != nil {
 		return err
 	}
-	for _, group := range groups {
-		if !group.IsDir() || group.Name() == unfinishedDir {
-			continue
-		}
-		accounts, err := readDir(filepath.Join(dir, group.Name()))
-		for _, account := range accounts {
-			if err == nil && account.IsDir() {
-				err = visit(group.Name() + "/" + account.Name())
-			}
-		}
-		if err != nil {
-			return err
+	defer in.Close()
+	return to.Put(ctx, path.Join(dir, c.account, c.Name()), objstore.PutOptions{}, func(w io.Writer) error {
+		_, err := io.Copy(w, in)
+		return err
+	})
+}
+
+// CopyFolder copies the kept copies in from to the folder to, which it makes if there are any.
+// A daemon may be using from meanwhile. The files share nothing with the originals.
+func CopyFolder(from, to string) error {
+	target := &objstore.Folder{Root: to}
+	return errors.Join(copyAll(&objstore.Folder{Root: from}, target, "", 10), target.Clean())
+}
+
+func copyAll(from, to *objstore.Folder, account string, retries int) error {
+	copies, err := list(from, account)
+	for i := 0; i < len(copies) && err == nil; i++ {
+		err = copies[i].Send(context.Background(), to, "")
+		// A copy that vanishes may only have been renewed under another name.
+		if errors.Is(err, fs.ErrNotExist) && retries > 0 {
+			err = copyAll(from, to, copies[i].account, retries-1)
 		}
 	}
-	return nil
+	return err
 }

@@ -1,7 +1,7 @@
 package kept
 
 import (
-	"errors"
+	"cmp"
 	"maps"
 	"os"
 	"path/filepath"
@@ -9,16 +9,14 @@ import (
 	"sync"
 	"time"
 
-	"github.com/starmirror/starmirror/internal/didname"
 	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/packfile"
 )
-
-// unfinishedDir has the files that are being written.
-const unfinishedDir = ".tmp"
 
 // A Folder is the one writer of a folder of kept copies. It is safe for concurrent use.
 type Folder struct {
-	dir    string
+	files  *objstore.Folder
 	limits Limits
 
 	// mu guards the rest, and the names in the folder. It is never held while a pack is read or written.
@@ -31,7 +29,7 @@ type Folder struct {
 
 // Open touches nothing. The folder is read at its first use, and made when a copy is first kept.
 func Open(dir string, limits Limits) *Folder {
-	return &Folder{dir: filepath.Clean(dir), limits: limits.withDefaults(), writing: map[*Copy]bool{}}
+	return &Folder{files: &objstore.Folder{Root: dir}, limits: limits.withDefaults(), writing: map[*Copy]bool{}}
 }
 
 // locked runs work with the lock held and the folder read.
@@ -41,16 +39,15 @@ func (f *Folder) locked(work func() error) error {
 	if f.accounts != nil {
 		return work()
 	}
-	accounts := map[string][]Copy{}
-	err := eachAccount(f.dir, func(account string) (err error) {
-		accounts[account], err = readAccount(f.dir, account, didname.DID(account))
-		return err
-	})
+	all, err := list(f.files, "")
 	if err != nil {
 		return err
 	}
-	_ = os.RemoveAll(filepath.Join(f.dir, unfinishedDir)) // what a crash left; the next start tries again
-	f.accounts = accounts
+	_ = f.files.Clean() // the next start tries again
+	f.accounts = map[string][]Copy{}
+	for _, c := range all {
+		f.accounts[c.account] = append(f.accounts[c.account], c)
+	}
 	return work()
 }
 
@@ -65,21 +62,14 @@ func (f *Folder) all() (all []Copy, err error) {
 	return all, err
 }
 
-func accountOf(c Copy) string {
-	dir := filepath.Dir(c.Path)
-	return filepath.Base(filepath.Dir(dir)) + "/" + filepath.Base(dir)
-}
-
 // remove needs the lock.
 func (f *Folder) remove(c Copy) error {
-	err := durable.Remove(c.Path)
-	if err != nil {
+	if err := durable.Remove(c.Path); err != nil {
 		return err
 	}
-	account := accountOf(c)
-	f.accounts[account] = slices.DeleteFunc(f.accounts[account], func(o Copy) bool { return o.Path == c.Path })
-	if len(f.accounts[account]) == 0 {
-		delete(f.accounts, account)
+	f.accounts[c.account] = slices.DeleteFunc(f.accounts[c.account], func(o Copy) bool { return o.Path == c.Path })
+	if len(f.accounts[c.account]) == 0 {
+		delete(f.accounts, c.account)
 		_ = os.Remove(filepath.Dir(c.Path)) // it stays if the operator has put something there
 	}
 	return nil
@@ -89,9 +79,8 @@ func (f *Folder) remove(c Copy) error {
 func (f *Folder) Erase(did string) (erased int, err error) {
 	err = f.locked(func() error {
 		maps.DeleteFunc(f.writing, func(c *Copy, _ bool) bool { return c.DID == did })
-		for _, c := range slices.Clone(f.accounts[didname.Path(did)]) {
-			err := f.remove(c)
-			if err != nil {
+		for _, c := range slices.Clone(f.accounts[packfile.Path(did)]) {
+			if err := f.remove(c); err != nil {
 				return err
 			}
 			erased++
@@ -109,22 +98,18 @@ func (f *Folder) Expire(before time.Time) (erased []Copy, err error) {
 		if !c.since().Before(before) {
 			continue
 		}
-		failure := f.locked(func() error {
-			if !slices.Contains(f.accounts[accountOf(c)], c) {
-				return errOvertaken
+		f.mu.Lock()
+		if slices.Contains(f.accounts[c.account], c) { // else it has been renewed or erased meanwhile
+			failure := f.remove(c)
+			if failure == nil {
+				erased = append(erased, c)
 			}
-			return f.remove(c)
-		})
-		if failure == nil {
-			erased = append(erased, c)
-		} else if !errors.Is(failure, errOvertaken) {
-			err = failure
+			err = cmp.Or(failure, err)
 		}
+		f.mu.Unlock()
 	}
 	return erased, err
 }
-
-var errOvertaken = errors.New("the copy has been renewed or erased meanwhile")
 
 // DIDs returns the accounts that have copies, in order.
 func (f *Folder) DIDs() ([]string, error) {

@@ -8,11 +8,13 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
 
-	"github.com/starmirror/starmirror/internal/didname"
 	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/internal/objstore"
+	"github.com/starmirror/starmirror/internal/packfile"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
@@ -21,7 +23,7 @@ var (
 	// ErrNoRoom says that the limits do not allow the copy.
 	ErrNoRoom = errors.New("no room for a kept copy")
 	// ErrDamaged says that the records do not hash to their root.
-	ErrDamaged = errors.New("the copy is damaged")
+	ErrDamaged = packfile.ErrDamaged
 )
 
 // Keep writes a view as a pack, which is on the disk when Keep returns nil. A commit is
@@ -35,49 +37,45 @@ func (f *Folder) KeepAs(ctx context.Context, view *store.View, c Copy, opts star
 	if view.Head.Slot == 0 {
 		return nil
 	}
-	return f.add(ctx, c.DID, c.Name(), func(out *packFile) error {
+	return f.add(ctx, c.DID, c.Name(), false, func(to io.Writer) error {
 		repo, err := view.Repo()
-		if err == nil {
-			repo.Outline = nil // so that every record is hashed
-			_, err = repo.WritePack(out, nil, opts)
+		if errors.As(err, new(*fs.PathError)) && !store.IsDamage(err) {
+			return err // which says nothing about the records
+		} else if err != nil {
+			return fmt.Errorf("%w: %w", ErrDamaged, err)
 		}
-		// The store's other failures, and those of a file, say nothing about the records.
-		if err == nil || out.err != nil || errors.As(err, new(*fs.PathError)) && !store.IsDamage(err) {
-			return err
-		}
-		return fmt.Errorf("%w: %w", ErrDamaged, err)
+		repo.Outline = nil // so that every record is hashed
+		_, err = (&packfile.Writer{To: to}).WriteRepo(ctx, repo, opts)
+		return err
 	})
 }
 
 // Adopt takes over a copy from another folder, given its Name. Its time runs on.
 func (f *Folder) Adopt(ctx context.Context, did, name string, pack io.Reader) error {
-	return f.add(ctx, did, name, func(out *packFile) error {
-		_, err := io.Copy(out, pack)
-		if err == nil && !intact(out.file.Name(), did) {
-			return ErrDamaged
-		}
+	return f.add(ctx, did, name, true, func(to io.Writer) error {
+		_, err := io.Copy(to, pack)
 		return err
 	})
 }
 
-func intact(path, did string) bool {
-	owner, err := readPack(path, (*star.Pack).Verify)
-	return err == nil && owner == did
+func (f *Folder) intact(ctx context.Context, name, did string) bool {
+	owner, _ := packfile.Owner(ctx, f.files, name, true)
+	return owner == did
 }
 
-func (f *Folder) add(ctx context.Context, did, name string, write func(*packFile) error) error {
+func (f *Folder) add(ctx context.Context, did, name string, verify bool, write func(io.Writer) error) error {
 	c, ok := ParseName(name)
 	if !ok {
 		return fmt.Errorf("%w: %q is no name for one", ErrDamaged, name)
 	}
-	account := didname.Path(did)
-	c.DID, c.Path, c.Size = did, filepath.Join(f.dir, account, name), 1
+	c.DID, c.account, c.Size = did, packfile.Path(did), 1
+	c.Path = f.files.Path(path.Join(c.account, name))
 
 	var earlier Copy
 	err := f.locked(func() error {
-		i := slices.IndexFunc(f.accounts[account], func(o Copy) bool { return sameState(o, c) })
+		i := slices.IndexFunc(f.accounts[c.account], func(o Copy) bool { return sameState(o, c) })
 		if i >= 0 {
-			earlier = f.accounts[account][i]
+			earlier = f.accounts[c.account][i]
 			c.Size = earlier.Size
 		}
 		// A full folder must cost no writing.
@@ -97,7 +95,7 @@ func (f *Folder) add(ctx context.Context, did, name string, write func(*packFile
 		delete(f.writing, &c)
 	}()
 
-	if earlier.Path != "" && intact(earlier.Path, did) {
+	if earlier.Path != "" && f.intact(ctx, path.Join(c.account, earlier.Name()), did) {
 		if !c.since().After(earlier.since()) {
 			return nil
 		}
@@ -106,13 +104,20 @@ func (f *Folder) add(ctx context.Context, did, name string, write func(*packFile
 			return err
 		}
 	}
-	temp := filepath.Join(f.dir, unfinishedDir, rand.Text())
-	defer os.Remove(temp)
-	c.Size, err = writeFile(ctx, temp, f.limits.Bytes, write)
+	temp, out := path.Join(objstore.Unfinished, rand.Text()), cappedWriter{limit: f.limits.Bytes}
+	defer os.Remove(f.files.Path(temp))
+	err = f.files.Put(ctx, temp, objstore.PutOptions{}, func(to io.Writer) error {
+		out.to = to
+		return write(&out)
+	})
 	if err != nil {
 		return err
 	}
-	return f.locked(func() error { return f.place(&c, temp) })
+	if verify && !f.intact(ctx, temp, did) {
+		return ErrDamaged
+	}
+	c.Size = out.size
+	return f.locked(func() error { return f.place(&c, f.files.Path(temp)) })
 }
 
 // place gives a finished pack its name, and only then removes what it pushes out. It needs the lock.
@@ -132,8 +137,8 @@ func (f *Folder) place(c *Copy, from string) error {
 	if err != nil {
 		return err
 	}
-	account, replaced := accountOf(*c), func(o Copy) bool { return o.Path == c.Path }
-	f.accounts[account] = append(slices.DeleteFunc(f.accounts[account], replaced), *c)
+	replaced := func(o Copy) bool { return o.Path == c.Path }
+	f.accounts[c.account] = append(slices.DeleteFunc(f.accounts[c.account], replaced), *c)
 	err = durable.SyncDir(dir)
 	for _, o := range slices.DeleteFunc(out, replaced) {
 		if err == nil {
@@ -143,40 +148,15 @@ func (f *Folder) place(c *Copy, from string) error {
 	return err
 }
 
-func writeFile(ctx context.Context, path string, limit int64, write func(*packFile) error) (size int64, err error) {
-	err = durable.MkdirAll(filepath.Dir(path))
-	if err != nil {
-		return 0, err
-	}
-	file, err := os.Create(path)
-	if err != nil {
-		return 0, err
-	}
-	out := packFile{ctx: ctx, file: file, limit: limit}
-	err = write(&out)
-	if err == nil {
-		err = file.Sync()
-	}
-	return out.size, errors.Join(err, file.Close())
-}
-
-// A packFile ends with its context or at its limit, and remembers its own failure.
-type packFile struct {
-	ctx         context.Context
-	file        *os.File
+type cappedWriter struct {
+	to          io.Writer
 	size, limit int64
-	err         error
 }
 
-func (p *packFile) Write(data []byte) (n int, err error) {
-	switch {
-	case p.ctx.Err() != nil:
-		p.err = p.ctx.Err()
-	case p.size+int64(len(data)) > p.limit:
-		p.err = ErrNoRoom
-	default:
-		n, p.err = p.file.Write(data)
+func (w *cappedWriter) Write(data []byte) (int, error) {
+	w.size += int64(len(data))
+	if w.size > w.limit {
+		return 0, ErrNoRoom
 	}
-	p.size += int64(n)
-	return n, p.err
+	return w.to.Write(data)
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/archive"
 	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/objstore"
 	"github.com/starmirror/starmirror/internal/simnet"
 	"github.com/starmirror/starmirror/star"
 )
@@ -20,7 +21,7 @@ func (n *node) writePack(did string) []byte {
 	defer view.Close()
 	var pack bytes.Buffer
 	must(must(view.Repo()).WritePack(&pack, nil, star.Options{}))
-	check(n.t, n.packs.Put(context.Background(), did, archive.PutOptions{}, func(w io.Writer) error {
+	check(n.t, n.packs.Files.Put(context.Background(), archive.FileName(did), objstore.PutOptions{}, func(w io.Writer) error {
 		_, err := w.Write(pack.Bytes())
 		return err
 	}))

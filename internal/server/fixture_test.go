@@ -82,7 +82,7 @@ type node struct {
 	url      string
 	store    *store.Store
 	mirror   *mirror.Mirror
-	packs    archive.Destination
+	packs    *archive.Packs
 	registry *prometheus.Registry
 	client   *http.Client
 }
@@ -127,7 +127,7 @@ func (n *node) start(net *simnet.Network, options ...option) *node {
 		Page: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "page ", r.URL.Path) }),
 	}
 	if s.ArchiveInterval > 0 {
-		n.packs = must(archive.OpenDestination(s))
+		n.packs = must(archive.OpenPacks(s))
 		cfg.Packs = n.packs
 	}
 	n.Server = New(cfg)

@@ -1,0 +1,214 @@
+// Package cluster lets nodes share a bucket. It writes checkpoints, fills an empty node from the
+// packs, and hands repos over when the number of shards changes. [New] lists the phases of a
+// start, and docs/scaling.md describes them.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/starmirror/starmirror/internal/archive"
+	"github.com/starmirror/starmirror/internal/audit"
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/internal/config"
+	"github.com/starmirror/starmirror/internal/ingest"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/internal/reconcile"
+	"github.com/starmirror/starmirror/internal/resync"
+	"github.com/starmirror/starmirror/internal/retention"
+	"github.com/starmirror/starmirror/star"
+	"github.com/starmirror/starmirror/store"
+)
+
+// Parts is a mirror's Config.Packs, and gets from mirror.New the parts that the phases work with.
+type Parts struct {
+	*archive.Packs
+	ledger    *ledger.Ledger
+	stream    *ingest.Stream
+	loader    *resync.Runner
+	keeper    *retention.Keeper
+	reconcile func(why string) error
+}
+
+// Attach is called by mirror.New.
+func (p *Parts) Attach(l *ledger.Ledger, s *ingest.Stream, r *resync.Runner, rec *reconcile.Reconciler, _ *audit.Auditor, k *retention.Keeper) {
+	p.ledger, p.stream, p.loader, p.keeper, p.reconcile = l, s, r, k, rec.Owe
+}
+
+// An env is what every phase reads. None of its fields changes.
+type env struct {
+	archive.Policy
+	settings config.Config
+	ledger   *ledger.Ledger
+	store    *store.Store // read only
+	packs    *archive.Packs
+	health   *archive.Health
+	log      *zap.Logger
+}
+
+// A phase is repeated until it works, and starts over after a crash.
+type phase struct {
+	name string
+	op   archive.Op
+	run  func(context.Context) error
+}
+
+// A Node keeps the archives of one store, and its place among the shards.
+type Node struct {
+	*env
+	queue       *archive.Queue
+	phases      []phase
+	checkpoints *checkpointer
+}
+
+// New prepares a node, without touching a bucket. Call it after mirror.New and before Mirror.Run.
+// The mirror must have the shard and the archive interval of the settings, and a KeptDir.
+func New(parts *Parts, s config.Config, tempDir string, log *zap.Logger, metrics prometheus.Registerer) (*Node, error) {
+	l, local := parts.ledger, archive.Folder(s.Data)
+	if err := local.Clean(); err != nil {
+		log.Warn("cannot remove unfinished packs", zap.Error(err))
+	}
+	policy := archive.Policy{
+		Share: s.Shard, Interval: s.ArchiveInterval, Shared: s.ArchiveURL.Bucket != "",
+		Options: star.Options{TempDir: tempDir, Level: s.CompressionLevel}, Tick: l.Rules().Tick,
+	}
+	e := &env{policy, s, l, l.Store(), parts.Packs, archive.NewHealth(policy.Tick, log, metrics), log}
+	writer := archive.NewWriter(policy, l, e.packs, local, e.health, metrics)
+	p := &plan{env: e}
+	copies := &carrier{env: e, keeper: parts.keeper, loader: parts.loader}
+	c := newCheckpointer(p, copies, metrics)
+	h := &handover{plan: p, copies: copies, writer: writer, local: local}
+	r := newRestorer(p, parts, metrics)
+	if err := p.update(local.Root, parts.stream.BeginRestore, parts.reconcile); err != nil {
+		return nil, err
+	}
+
+	n := &Node{env: e, queue: archive.NewQueue(writer, metrics), checkpoints: c}
+	add := func(wanted bool, op archive.Op, name string, run func(context.Context) error) {
+		if wanted {
+			n.phases = append(n.phases, phase{name, op, run})
+		}
+	}
+	hands, loads := p.Loss != nil && !p.Loss.HandedOver && e.Shared, p.Gain != nil && e.Shared
+	add(p.Marking, archive.OpHandOver, "the archive destination is new, so every repo will be written to it", p.markAll)
+	add(hands, archive.OpHandOver, "writing the last packs of the repos that went to other shards", h.putPacks)
+	add(hands, archive.OpHandOver, "handing over their kept copies", h.putKept)
+	add(hands, archive.OpHandOver, "handing over their hidden copies", h.putHidden)
+	add(hands, archive.OpHandOver, "writing their final checkpoint", h.putCheckpoint)
+	// The lists come first, so that the packs are no older than they are.
+	add(loads, archive.OpRestore, "reading the bucket's checkpoints", r.inheritLists)
+	add(loads, archive.OpRestore, "loading repos from the bucket; the backfill waits meanwhile", r.loadPacks)
+	add(loads, archive.OpRestore, "waiting for packs that old owners are about to write", r.loadAwaited)
+	// Loading can take hours, in which an old owner may have withdrawn an account.
+	add(loads, archive.OpRestore, "reading the old owners' checkpoints again", p.followOldOwners)
+	add(loads, archive.OpRestore, "taking over hidden and kept copies", copies.collect)
+	add(p.Gain != nil, archive.OpRestore, "starting the replay", r.finish)
+	add(p.Loss != nil, archive.OpHandOver, "dropping the repos of other shards", h.dropLost)
+	return n, nil
+}
+
+// Run works beside Mirror.Run until ctx ends, and then returns nil. Any error
+// is one of the store's. Run may be called once.
+func (n *Node) Run(ctx context.Context) error {
+	steady := false // the bucket has all that a checkpoint of the share would claim
+	g, running := errgroup.WithContext(ctx)
+	g.Go(func() error { return n.queue.Run(running, false) })
+	g.Go(func() error {
+		for _, p := range n.phases {
+			n.log.Info(p.name, zap.Stringer("shard", n.Share))
+			err := n.health.Persist(running, p.op, func(ctx context.Context) error {
+				if err := p.run(ctx); n.store.Err() == nil {
+					return err
+				}
+				return nil // a store that has failed stays so
+			})
+			if err := cmp.Or(n.store.Err(), err); err != nil {
+				return err
+			}
+		}
+		steady = n.Shared
+		if steady {
+			n.checkpoints.run(running)
+		}
+		return nil
+	})
+	if err := clock.UnlessEnded(ctx, g.Wait()); err != nil || !steady {
+		return err
+	}
+	// What is not written in a short time is listed in the last checkpoint.
+	ctx = context.WithoutCancel(ctx)
+	if down, _ := n.health.Outage(archive.OpWrite); !down {
+		flush, cancel := context.WithTimeout(ctx, 2*time.Second)
+		defer cancel()
+		_ = n.queue.Run(flush, true)
+	}
+	n.checkpoints.leave(ctx)
+	return n.store.Err()
+}
+
+// insist retries the work on one file, which must not hold up all others for ever. It outlasts any
+// outage, and returns the failure if only this file keeps failing. err is the context's.
+func (e *env) insist(ctx context.Context, op archive.Op, try func() error) (failure, err error) {
+	attempts := 5
+	err = e.health.Persist(ctx, op, func(ctx context.Context) error {
+		failure = try()
+		if failure == nil {
+			return nil
+		}
+		if _, err := e.checkpointShares(ctx); err == nil {
+			attempts--
+		}
+		if attempts == 0 {
+			return nil
+		}
+		return failure
+	})
+	return failure, err
+}
+
+// handOver is insist for a file that the cluster can do without. It logs a warning if it gives up.
+func (e *env) handOver(ctx context.Context, did, warning string, try func() error) (done bool) {
+	failure, err := e.insist(ctx, archive.OpHandOver, try)
+	if failure != nil && err == nil {
+		e.log.Warn(warning, zap.String("did", did), zap.Error(failure))
+	}
+	return failure == nil && err == nil
+}
+
+// parallelPuts bounds the files that are handed over at once.
+const parallelPuts = 16
+
+// inParallel runs list, which starts work on g, and waits for all of it. The first error ends ctx.
+func inParallel(ctx context.Context, limit int, list func(ctx context.Context, g *errgroup.Group) error) error {
+	g, ctx := errgroup.WithContext(ctx)
+	g.SetLimit(max(limit, 1))
+	err := list(ctx, g)
+	return cmp.Or(g.Wait(), err)
+}
+
+// each visits the heads of a set whose DIDs pass a test.
+func (e *env) each(ctx context.Context, set store.Set, wanted func(did string) bool, visit func(*store.Head) error) error {
+	return e.store.Each(set, func(h store.Head) error {
+		if ctx.Err() != nil || !wanted(h.DID) {
+			return ctx.Err()
+		}
+		return visit(&h)
+	})
+}
+
+// follows is Rules.Wants for a repo of any shard.
+func (e *env) follows(h *store.Head) bool { return e.settings.All || h.Followed() }
+
+func unlessGone(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,229 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/internal/shard"
+	"github.com/starmirror/starmirror/store"
+)
+
+// A state is what the last run was set to, and the work that a change of settings has left.
+type state struct {
+	// Node tells this store's checkpoints from those of another that had the share.
+	Node        string      `json:"node"`
+	Destination string      `json:"destination"` // "" while archives are off
+	LastShare   shard.Share `json:"share"`
+
+	// Marking says that the repos after MarkedTo are still to be queued for a new destination.
+	Marking  bool   `json:"marking,omitempty"`
+	MarkedTo string `json:"markedTo,omitempty"`
+
+	Loss  *loss   `json:"loss,omitempty"`
+	Gain  *gain   `json:"gain,omitempty"`
+	Watch []watch `json:"watch,omitempty"`
+}
+
+const stateNote = store.Note[state]("archive")
+
+// A plan is what the phases have yet to do. It belongs to the goroutine that runs them, and then writes the checkpoints.
+type plan struct {
+	*env
+	state
+	samples []sample
+}
+
+// A loss says that the store has repos of other shards.
+type loss struct {
+	// Cursor is where they stopped following the stream.
+	Cursor store.Cursor `json:"cursor"`
+	// HandedOver says that the bucket has their packs and lists.
+	HandedOver bool `json:"handedOver"`
+	// Share is what the node held in full until AsOf, if anything. It gets a last checkpoint.
+	Share   shard.Share `json:"share"`
+	AsOf    time.Time   `json:"asOf"`
+	Samples []sample    `json:"samples"`
+}
+
+// A gain says that the share has DIDs to load from the bucket.
+type gain struct {
+	Kept retained `json:"kept"`
+	// Rewind is the cursor that every copy loaded so far has reached, or nil before the first checkpoint.
+	Rewind *store.Cursor `json:"rewind"`
+}
+
+// retained is the DIDs that the node had all along: those in each of the shares, or none if there is no share.
+type retained []shard.Share
+
+func (k retained) has(did string) bool {
+	return len(k) > 0 && !slices.ContainsFunc(k, func(s shard.Share) bool { return !s.Owns(did) })
+}
+
+// missesAny reports whether a DID that is not retained can be in all of in and none of out.
+func (k retained) missesAny(in, out []shard.Share) bool {
+	if len(k) == 0 {
+		return shard.Any(in, out)
+	}
+	return slices.ContainsFunc(k, func(s shard.Share) bool { return shard.Any(in, append(slices.Clip(out), s)) })
+}
+
+// lower moves the rewind back to c. Cursors of two relays make a zero one, which asks for a reconciliation.
+func (g *gain) lower(c store.Cursor) {
+	if g.Rewind != nil {
+		c = lowest(*g.Rewind, c)
+	}
+	g.Rewind = &c
+}
+
+func lowest(a, b store.Cursor) store.Cursor {
+	if a.Relay != b.Relay {
+		return store.Cursor{}
+	}
+	a.Seq, a.Tip = min(a.Seq, b.Seq), clock.Earlier(a.Tip, b.Tip)
+	return a
+}
+
+func (p *plan) save() error { return ledger.Save(p.ledger, stateNote, p.state) }
+
+func (p *plan) destinationName(folder string) (string, error) {
+	switch s := p.settings; {
+	case p.Interval == 0:
+		return "", nil
+	case p.Shared:
+		return s.S3Endpoint + " s3://" + s.ArchiveURL.Bucket + "/" + s.ArchiveURL.Prefix, nil
+	}
+	return filepath.Abs(folder)
+}
+
+// update compares the settings with those of the last run, and saves what is to be done.
+func (p *plan) update(folder string, beginRestore func() error, reconcile func(why string) error) error {
+	var stateErr, samplesErr error
+	p.state, stateErr = stateNote.Load(p.store)
+	p.samples, samplesErr = samplesNote.Load(p.store)
+	destination, err := p.destinationName(folder)
+	if err := cmp.Or(stateErr, samplesErr, err); err != nil {
+		return err
+	}
+	all, _ := p.store.Totals()
+	moved, resized := p.Destination != destination, p.Node != "" && p.LastShare != p.Share
+	if p.Node == "" {
+		p.Node = rand.Text()
+		if all.Copies > 0 && p.Share.Count > 1 {
+			p.Loss = &loss{}
+		}
+	}
+	_, err = os.Stat(folder)
+	if moved || !p.Shared && destination != "" && errors.Is(err, fs.ErrNotExist) {
+		p.Destination, p.Marking, p.MarkedTo, p.Watch = destination, destination != "" && all.Copies > 0, "", nil
+	}
+	if resized {
+		if err := p.resize(beginRestore, reconcile); err != nil {
+			return err
+		}
+	}
+	p.LastShare = p.Share
+	if p.Shared && moved && all.Copies == 0 {
+		p.Gain = &gain{}
+	}
+	if p.Gain != nil {
+		if err := beginRestore(); err != nil {
+			return err
+		}
+	}
+	return cmp.Or(p.save(), p.ledger.Sync())
+}
+
+func (p *plan) resize(beginRestore func() error, reconcile func(why string) error) error {
+	cursor, err := p.store.Cursor()
+	if err != nil {
+		return err
+	}
+	before, after := []shard.Share{p.LastShare}, []shard.Share{p.Share}
+	gains, loses, whole := shard.Any(after, before), shard.Any(before, after), p.Gain == nil
+	p.log.Info("the shard has changed", zap.Stringer("from", p.LastShare), zap.Stringer("to", p.Share),
+		zap.Bool("gains", gains), zap.Bool("loses", loses))
+
+	switch {
+	case !whole && len(p.Gain.Kept) > 0:
+		p.Gain.Kept = append(p.Gain.Kept, p.LastShare)
+	case whole && gains && p.Shared:
+		p.Gain = &gain{Kept: before}
+		if p.unconfirmed() {
+			p.Gain.lower(cursor) // the copies of the last restore stop following the stream too
+		}
+	}
+	if p.Gain != nil {
+		if err := beginRestore(); err != nil {
+			return err
+		}
+	}
+	if gains && p.Loss != nil {
+		err = p.readmit()
+	}
+	if gains && !p.Shared && err == nil {
+		err = reconcile("the shard has grown")
+	}
+	if !loses {
+		return err
+	}
+
+	if p.Loss == nil {
+		p.Loss = &loss{Cursor: cursor, HandedOver: true}
+	}
+	if p.Loss.HandedOver {
+		*p.Loss = loss{Cursor: p.Loss.Cursor}
+		if whole {
+			p.Loss.Share, p.Loss.AsOf = p.LastShare, cursor.Tip
+			if len(p.samples) > 0 {
+				p.Loss.AsOf = clock.Later(cursor.Tip, p.samples[len(p.samples)-1].At)
+			}
+			p.Loss.Samples = p.withSample(slices.Clone(p.samples), sample{time.Now(), cursor})
+		}
+	}
+	return err
+}
+
+// readmit withholds the repos that come back before they were dropped, as their events went unheard.
+func (p *plan) readmit() error {
+	return p.store.Each(store.All, func(h store.Head) error {
+		if !p.Share.Owns(h.DID) || p.LastShare.Owns(h.DID) {
+			return nil
+		}
+		if p.Gain != nil {
+			p.Gain.lower(p.Loss.Cursor)
+		}
+		return p.ledger.Inherit(account.Inherited{DID: h.DID, Behind: true, Unconfirmed: p.Gain == nil})
+	})
+}
+
+// markAll queues every repo for a new destination, from where the last run stopped.
+func (p *plan) markAll(ctx context.Context) error {
+	for p.Marking && ctx.Err() == nil {
+		heads, next, err := p.store.Heads(store.All, p.MarkedTo, 512)
+		for i := 0; i < len(heads) && err == nil; i++ {
+			if heads[i].Slot != 0 || heads[i].Status() != "" {
+				err = p.ledger.Record(heads[i].DID, account.PackWrong{})
+			}
+		}
+		if err == nil {
+			p.Marking, p.MarkedTo = next != "", next
+			err = p.save()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}

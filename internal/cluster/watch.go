@@ -1,0 +1,139 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/starmirror/starmirror/internal/account"
+	"github.com/starmirror/starmirror/internal/ledger"
+	"github.com/starmirror/starmirror/store"
+)
+
+// clockSlack is how far the bucket's clock may be behind ours.
+const clockSlack = 15 * time.Minute
+
+// A watch follows the checkpoints of a node that had some of our DIDs, and may
+// still be running with them. It ends with that node's final checkpoint.
+type watch struct {
+	Last header   `json:"last"`
+	Kept retained `json:"kept"`
+	// Operator has the operator's statuses in Last. Only changes are taken over, so that later commands here stand.
+	Operator map[string]string `json:"operator"`
+	// Settled is when the packs that the other node wrote were last checked.
+	Settled time.Time `json:"settled"`
+}
+
+func (p *plan) followOldOwners(ctx context.Context) error {
+	for i := len(p.Watch) - 1; i >= 0; i-- {
+		w := &p.Watch[i]
+		h, err := p.readCheckpoint(ctx, w.Last.Share, nil)
+		ended := errors.Is(err, fs.ErrNotExist) || err == nil && h.Node != w.Last.Node
+		changed := err == nil && !ended && !h.Written.Equal(w.Last.Written)
+		if changed {
+			err = p.catchUpWith(ctx, w)
+		}
+		switch {
+		case err != nil && !ended && !errors.Is(err, errBadCheckpoint):
+			return err
+		// A shard that was shut down for good writes no final checkpoint.
+		case err != nil || ended || w.Last.Final || time.Since(w.Last.Written) > max(p.settings.ReplayWindow, 4*p.Interval, 3600*p.Tick):
+			p.Watch = slices.Delete(p.Watch, i, i+1)
+		case !changed:
+			continue
+		}
+		if err := p.save(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// catchUpWith takes over what the other node has learned, and mends what it has written.
+func (p *plan) catchUpWith(ctx context.Context, w *watch) error {
+	ours := func(did string) bool { return p.Share.Owns(did) && w.Last.Share.Owns(did) && !w.Kept.has(did) }
+	operator, added := map[string]string{}, map[string]bool{}
+	latest, err := p.readCheckpoint(ctx, w.Last.Share, func(e entry) error {
+		if !ours(e.DID) {
+			return nil
+		}
+		if e.OperatorStatus != "" {
+			operator[e.DID] = e.OperatorStatus
+		}
+		if e.Added && w.Operator[e.DID] == store.StatusRemoved {
+			added[e.DID] = true
+		}
+		// We follow the same stream, so only a withdrawal or an addition can be news.
+		e.OperatorStatus, e.Behind, e.Unconfirmed = "", false, false
+		if e.RelayStatus == "" && e.HostStatus == "" && !e.Added {
+			return nil
+		}
+		return p.ledger.Inherit(e.Inherited)
+	})
+	if err != nil {
+		return err
+	}
+	for did := range w.Operator {
+		if _, still := operator[did]; !still && ours(did) {
+			err = errors.Join(err, p.takeCommand(did, w.Operator[did], "", added[did]))
+		}
+	}
+	for did, status := range operator {
+		if status != w.Operator[did] {
+			err = errors.Join(err, p.takeCommand(did, w.Operator[did], status, added[did]))
+		}
+	}
+	if err := cmp.Or(err, p.ledger.Sync()); err != nil {
+		return err
+	}
+	w.Operator = operator
+
+	start := time.Now()
+	err = p.packs.List(ctx, func(did string, modified time.Time) error {
+		if !ours(did) || modified.Before(w.Settled.Add(-clockSlack)) {
+			return nil
+		}
+		return p.settle(ctx, did)
+	})
+	if err == nil {
+		w.Last, w.Settled = latest, start
+	}
+	return err
+}
+
+// takeCommand repeats here what the operator did on the other node.
+func (p *plan) takeCommand(did, before, after string, added bool) error {
+	return p.ledger.Update(did, func(tx *ledger.Tx) {
+		status := tx.State(did).OperatorStatus
+		if added && status == store.StatusRemoved && after != status {
+			tx.Record(did, account.Added{})
+		}
+		// A block that is refused has only lost a race with the operator.
+		if after == store.StatusRemoved {
+			tx.Record(did, account.Removed{})
+		} else if after != "" || status == before {
+			tx.Record(did, account.Blocked(after != ""))
+		}
+	})
+}
+
+// settle queues a repo whose pack the other node may have set back, or brought back.
+func (p *plan) settle(ctx context.Context, did string) error {
+	h, err := p.store.Head(did)
+	if err != nil {
+		return err
+	}
+	if h.Status() == "" {
+		if h.Slot == 0 || !h.Unarchived.IsZero() {
+			return nil
+		}
+		held, err := p.packs.Commit(ctx, did)
+		if held == h.CommitCID() || err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return p.ledger.Record(did, account.PackWrong{})
+}
