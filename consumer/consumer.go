@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"github.com/starmirror/starmirror/internal/clock"
 )
 
 // Errors that [Config.OnError] may get, for [errors.Is].
@@ -140,12 +142,10 @@ func (c *Consumer) Run(ctx context.Context, handle func(*Event) error) error {
 		wait := max(backoff-rand.N(backoff/2+1), end.retryAfter)
 		backoff = min(2*backoff, c.cfg.MaxBackoff)
 		c.report(end.err, wait)
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(wait):
-			c.reconnects.Add(1)
+		if err := clock.Sleep(ctx, wait); err != nil {
+			return err
 		}
+		c.reconnects.Add(1)
 	}
 }
 

@@ -92,11 +92,13 @@ func (c *Config) complete() (err error) {
 		return errors.New("mirror: no interval, size or count may be negative")
 	}
 	// The cursor is kept under the relay's URL, and hosts are compared as strings.
-	if c.Relay, err = origin.Parse(c.Relay); err != nil {
+	c.Relay, err = origin.Parse(c.Relay)
+	if err != nil {
 		return fmt.Errorf("mirror: Relay %w", err)
 	}
 	if c.Source != "" {
-		if c.Source, err = origin.Parse(c.Source); err != nil {
+		c.Source, err = origin.Parse(c.Source)
+		if err != nil {
 			return fmt.Errorf("mirror: Source %w", err)
 		}
 	}

@@ -62,7 +62,7 @@ type Stats struct {
 	Repos store.Totals
 
 	Lookups       int64 // of DIDs
-	Looks         int64 // at a host's latest commit
+	Looks         int64 // questions to a host about an account
 	Downloads     int64
 	FailedJobs    int64
 	LoadedBytes   int64

@@ -47,7 +47,7 @@ type Hosts interface {
 	ReadyAt(host string) time.Time
 }
 
-// A Listing is a host's unsigned word about one account.
+// A Listing is what a host says about one account.
 type Listing struct {
 	DID    string  // always valid syntax
 	Rev    string  // a valid TID, or empty

@@ -11,6 +11,8 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"golang.org/x/time/rate"
+
+	"github.com/starmirror/starmirror/internal/clock"
 )
 
 const (
@@ -167,7 +169,7 @@ func (h *host) await(ctx context.Context) error {
 	for {
 		if until := h.paused(); until.After(deadline) {
 			return h.busy(until)
-		} else if err := sleep(ctx, time.Until(until)); err != nil {
+		} else if err := clock.Sleep(ctx, time.Until(until)); err != nil {
 			return err
 		}
 		now := time.Now()
@@ -177,7 +179,7 @@ func (h *host) await(ctx context.Context) error {
 			turn.CancelAt(now)
 			return h.busy(now.Add(delay))
 		}
-		if err := sleep(ctx, delay); err != nil {
+		if err := clock.Sleep(ctx, delay); err != nil {
 			turn.Cancel()
 			return err
 		}
@@ -187,16 +189,6 @@ func (h *host) await(ctx context.Context) error {
 			return nil
 		}
 	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err()
 }
 
 func (h *host) paused() time.Time {

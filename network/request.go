@@ -83,7 +83,7 @@ func (c *Client) get(ctx context.Context, r request) (*body, error) {
 	}
 }
 
-// tellsStatus reports whether a 200 reply is taken as the host's word on an account's status.
+// tellsStatus reports whether a 200 reply is taken as what the host says of an account's status.
 func (r request) tellsStatus() bool {
 	return r.method == getLatestCommit || r.method == getRepoStatus || r.method == listRepos
 }

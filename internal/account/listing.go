@@ -72,7 +72,7 @@ func (f Listed) apply(s *step) {
 // noteRow stores what a later task may need of a host's row.
 func (s *step) noteRow(f Listed) {
 	const maxCursor = 256
-	s.Row = store.Row{Host: s.Lane(f.Server), Inactive: !f.Active}
+	s.Row = store.Row{Host: s.ServerID(f.Server), Inactive: !f.Active}
 	if !f.Active && len(f.Cursor) <= maxCursor {
 		s.Row.Cursor = f.Cursor
 	}

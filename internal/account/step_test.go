@@ -158,11 +158,11 @@ func TestWhatBecomesOfAJob(t *testing.T) {
 }
 
 func TestAJobWaitsForTheServerOfItsNextTask(t *testing.T) {
-	lane := testRules().Lane
+	server := testRules().ServerID
 	for want, facts := range map[uint32][]Fact{
-		DirectoryLane: {},
-		lane("new"):   {start{}, Resolved{Host: "new"}, Ended{}},
-		lane("relay"): {start{}, Resolved{Host: "new"}, Ended{}, start{}, Ended{}},
+		DirectoryID:     {},
+		server("new"):   {start{}, Resolved{Host: "new"}, Ended{}},
+		server("relay"): {start{}, Resolved{Host: "new"}, Ended{}, start{}, Ended{}},
 	} {
 		s, _, _ := play(at("2"), append([]Fact{Requested{Everyone, Urgent}}, facts...)...)
 		if s.Job.Queue != (store.Queue{Lane: want, Urgent: true}) {

@@ -101,7 +101,7 @@ func (f Ended) apply(s *step) {
 		s.fail(f)
 	}
 	s.Run = Run{}
-	job.Queue = store.Queue{Lane: s.lane(), Urgent: run.Priority == Urgent}
+	job.Queue = store.Queue{Lane: s.nextServer(), Urgent: run.Priority == Urgent}
 	if s.task() == 0 && !s.Failed() {
 		*job = store.Job{}
 	} else if run.Again != 0 {

@@ -69,7 +69,7 @@ func (s *step) request(work Work, p Priority) {
 	if !s.wanted() {
 		return
 	}
-	job, first, lane := &s.Job, s.Job.Need == 0, s.Job.Queue.Lane
+	job, first, server := &s.Job, s.Job.Need == 0, s.Job.Queue.Lane
 	work |= Work(job.GivenUp)
 	if work.Has(AskHost) && s.Restore.Lost && s.unproven() && s.RelayRound != s.Round {
 		work |= AskRelay // the replay that would have shown the relay's status is lost
@@ -88,11 +88,11 @@ func (s *step) request(work Work, p Priority) {
 	if work.Has(Prompted) {
 		due = s.NextPrompt(&s.Head, s.now)
 	}
-	job.Queue = store.Queue{Lane: s.lane(), Urgent: job.Queue.Urgent || p == Urgent}
+	job.Queue = store.Queue{Lane: s.nextServer(), Urgent: job.Queue.Urgent || p == Urgent}
 	switch {
 	case first:
 		job.Due = due
-	case work.Has(Prompted) || p == Urgent || lane != job.Queue.Lane:
+	case work.Has(Prompted) || p == Urgent || server != job.Queue.Lane:
 		job.Due = clock.Earlier(job.Due, due)
 	}
 }
@@ -110,24 +110,24 @@ func (s *step) task() Work {
 	return 0
 }
 
-// DirectoryLane numbers the queues of the PLC directory.
-const DirectoryLane = 0
+// DirectoryID numbers the queues of the PLC directory.
+const DirectoryID = 0
 
-// lane numbers the queue of the server that the next task asks.
-func (s *step) lane() uint32 {
+// nextServer returns the ID of the server that the next task asks.
+func (s *step) nextServer() uint32 {
 	switch task := s.task(); {
 	case task == AskHost:
-		return s.Lane(s.Host)
+		return s.ServerID(s.Host)
 	case task == AskRelay:
-		return s.Lane(s.Relay)
+		return s.ServerID(s.Relay)
 	case strings.HasPrefix(s.DID, "did:plc:"):
-		return DirectoryLane
+		return DirectoryID
 	}
-	return s.Lane(s.DID)
+	return s.ServerID(s.DID)
 }
 
-// Lane numbers the queues of a host. Hosts share 2^18 numbers, which bounds the scheduler's memory.
-func (r *Rules) Lane(host string) uint32 {
+// ServerID numbers the queues of a server. Hosts share 2^18 numbers, which bounds the scheduler's memory.
+func (r *Rules) ServerID(host string) uint32 {
 	sum := sha256.Sum256(append(binary.BigEndian.AppendUint64(nil, r.Salt), host...))
 	return 1 + binary.BigEndian.Uint32(sum[:])%(1<<18)
 }

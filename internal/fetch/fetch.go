@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/clock"
 	"github.com/starmirror/starmirror/internal/repofile"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/network"
@@ -106,10 +107,8 @@ func (c *Client) patiently(ctx context.Context, try func() error) error {
 		if c.Waiting != nil {
 			c.Waiting(busy.Host, pause)
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := clock.Sleep(ctx, pause); err != nil {
+			return err
 		}
 	}
 }

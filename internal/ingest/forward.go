@@ -95,7 +95,8 @@ func (s *shared) computeForward(did string, writes []store.Write) *forwardResult
 	slices.SortFunc(repo.Changed, bytes.Compare)
 	repo.Changed = slices.CompactFunc(repo.Changed, bytes.Equal)
 	outline, err := repo.ComputeOutline()
-	if result.err = err; err == nil {
+	result.err = err
+	if err == nil {
 		result.root = outline.Root()
 	}
 	if keep {

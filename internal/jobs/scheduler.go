@@ -16,11 +16,14 @@ import (
 	"github.com/starmirror/starmirror/store"
 )
 
+// directory is the Queue.Lane of the PLC directory. Any other number stands for a host.
+const directory = 0
+
 // Quotas says how many requests may be under way. Each priority has its own, so that a
 // repair never waits for a download of the backfill to end. One host gets a quarter of each.
 type Quotas struct {
 	Urgent, Routine int
-	// Lookups is for each priority's jobs in lane 0, the directory's.
+	// Lookups is for each priority's jobs that ask the directory.
 	Lookups int
 	// Listings is for the requests of Do.
 	Listings int
@@ -47,7 +50,7 @@ type Scheduler struct {
 	// The rest belongs to the goroutine of Run.
 	queues map[store.Queue]*queue
 	active map[bool]int // the jobs on hosts, by Queue.Urgent
-	last   uint32       // the lane that was last given a job
+	last   uint32       // the server that was last given a job
 }
 
 // A queue is remembered while it has jobs running or its server is busy.
@@ -110,7 +113,7 @@ func (s *Scheduler) end(e end) {
 	q := s.queues[e.queue]
 	delete(q.running, e.did)
 	q.ready = clock.Later(q.ready, e.ready)
-	if e.queue.Lane != 0 {
+	if e.queue.Lane != directory {
 		s.active[e.queue.Urgent]--
 	}
 }
@@ -120,7 +123,7 @@ func (s *Scheduler) startDue(ctx context.Context, g *errgroup.Group, now time.Ti
 	maps.DeleteFunc(s.queues, func(_ store.Queue, q *queue) bool { return len(q.running) == 0 && !q.ready.After(now) })
 	due, next := s.cfg.Store.Queues(now)
 	next = clock.Earlier(cmp.Or(next, now.Add(time.Hour)), now.Add(60*s.cfg.Tick))
-	// The lanes take turns, from the one after the last.
+	// The servers go in rotation, from the one after the last.
 	from := s.last + 1
 	slices.SortFunc(due, func(a, b store.Queue) int { return cmp.Compare(a.Lane-from, b.Lane-from) })
 	for _, id := range due {
@@ -139,7 +142,7 @@ func (s *Scheduler) full(id store.Queue, running int) bool {
 	if id.Urgent {
 		quota = s.cfg.Quotas.Urgent
 	}
-	if id.Lane == 0 {
+	if id.Lane == directory {
 		return running >= s.cfg.Quotas.Lookups
 	}
 	return running >= (quota+3)/4 || s.active[id.Urgent] >= quota
@@ -169,7 +172,7 @@ func (s *Scheduler) startOne(ctx context.Context, g *errgroup.Group, id store.Qu
 		q.running, s.queues[id] = map[string]bool{}, q
 	}
 	q.running[task.DID] = true
-	if id.Lane != 0 {
+	if id.Lane != directory {
 		s.active[id.Urgent]++
 		s.last = id.Lane
 	}

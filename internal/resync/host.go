@@ -111,7 +111,7 @@ func (t *task) needsStatus(failure error) bool {
 
 // row returns what the listing of the account's own host last said, if anything.
 func (t *task) row() store.Row {
-	if t.state.Row.Host != t.Ledger.Rules().Lane(t.state.Host) {
+	if t.state.Row.Host != t.Ledger.Rules().ServerID(t.state.Host) {
 		return store.Row{}
 	}
 	return t.state.Row

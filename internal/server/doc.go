@@ -6,6 +6,6 @@
 //
 // Three limits keep serving from harming the mirror. A client's requests are
 // rated. A reply that holds a snapshot or much memory needs a slot, which a
-// stalled reader loses. And hashing or compressing needs a turn, of which there
+// stalled reader loses. And hashing or compressing needs a core, of which there
 // are fewer than cores.
 package server

@@ -141,12 +141,11 @@ func TestReaderBelowTheMinimumSpeedIsDropped(t *testing.T) {
 	}
 }
 
-func TestExportComputesOnlyInItsTurn(t *testing.T) {
+func TestExportComputesOnlyWithACore(t *testing.T) {
 	net := startNetwork(t)
 	a := net.NewAccount(simnet.AccountConfig{Records: 5})
 	n := startNode(t, net)
-	for range cap(n.turns) {
-		check(t, n.turns.take(t.Context()))
+	for n.cores.TryAcquire(1) {
 	}
 	status := make(chan int)
 	go func() { status <- must(n.open(http.MethodGet, getRepo+"?did="+a.DID())).StatusCode }()

@@ -90,10 +90,10 @@ func (s *Server) list(c *call, limit int, read headReader, rowOf func(*store.Hea
 
 // scan returns this node's part of a page. It may have rows to spare.
 func (s *Server) scan(c *call, after string, limit int, read headReader, rowOf func(*store.Head) (row, bool)) (listing, error) {
-	if err := s.turns.take(c.ctx); err != nil {
+	if err := s.cores.Acquire(c.ctx, 1); err != nil {
 		return listing{}, err
 	}
-	defer s.turns.give()
+	defer s.cores.Release(1)
 	page := listing{Cursor: after}
 	for scanned := 0; scanned < maxScanned && len(page.Repos) < limit; {
 		heads, next, err := read(page.Cursor, max(limit-len(page.Repos), min(scanned, 512)))

@@ -12,6 +12,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"github.com/starmirror/starmirror/internal/config"
@@ -61,7 +62,8 @@ type Server struct {
 
 	// Lookups of single records have slots of their own, so that they never queue behind downloads.
 	exports, queries *slots
-	turns            turns
+	// cores bounds how many replies compute at once. Waiters go in order of arrival.
+	cores *semaphore.Weighted
 }
 
 // timing holds the limits on time, which tests shorten.
@@ -94,7 +96,7 @@ func New(cfg Config) *Server {
 		timing:  timing{slotWait: 5 * time.Second, stall: 2 * time.Second, patience: 20 * time.Second, minSpeed: 16 << 10, recheck: time.Second},
 		exports: newSlots(cfg.Settings.MaxExports),
 		queries: newSlots(max(minQuerySlots, 2*cfg.Settings.MaxExports)),
-		turns:   make(turns, max(1, runtime.GOMAXPROCS(0)*3/4)),
+		cores:   semaphore.NewWeighted(int64(max(1, runtime.GOMAXPROCS(0)*3/4))),
 	}
 	s.metrics = newMetrics(cfg.Metrics, s.exports)
 	return s

@@ -10,20 +10,6 @@ import (
 	"time"
 )
 
-// turns bounds how many replies compute at once. Waiters go in order of arrival.
-type turns chan struct{}
-
-func (t turns) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-func (t turns) give() { <-t }
-
 const (
 	maxWaiting          = 4096
 	maxWaitingPerClient = 128

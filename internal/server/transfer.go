@@ -19,8 +19,8 @@ import (
 const (
 	// pieceSize is the most that is written under one deadline, or compressed in one go.
 	pieceSize = 96 << 10
-	// turnSize is the bytes of records that are read in one turn, about a millisecond's work.
-	turnSize = 256 << 10
+	// shareSize is the bytes of records that are read before others get the core, about a millisecond's work.
+	shareSize = 256 << 10
 )
 
 // A transfer is a reply that holds a slot. It is the io.Writer of the body.
@@ -29,8 +29,8 @@ type transfer struct {
 	s    *Server
 	slot *slot
 
-	hasTurn  bool
-	worked   int // bytes read in this turn
+	hasCore  bool
+	worked   int // bytes read since it got the core
 	patience time.Duration
 	stalled  bool    // the patience ran out
 	enc      encoder // nil for a plain body
@@ -127,29 +127,29 @@ func (t *transfer) watch(did string, done <-chan struct{}) {
 	}
 }
 
-// compute waits for a turn, unless the transfer has one.
+// compute waits for a core, unless the transfer has one.
 func (t *transfer) compute() error {
-	if t.hasTurn {
+	if t.hasCore {
 		return nil
 	}
 	if err := context.Cause(t.ctx); err != nil {
 		return err
 	}
-	err := t.s.turns.take(t.ctx)
-	t.hasTurn, t.worked = err == nil, 0
+	err := t.s.cores.Acquire(t.ctx, 1)
+	t.hasCore, t.worked = err == nil, 0
 	return err
 }
 
 func (t *transfer) rest() {
-	if t.hasTurn {
-		t.hasTurn = false
-		t.s.turns.give()
+	if t.hasCore {
+		t.hasCore = false
+		t.s.cores.Release(1)
 	}
 }
 
-// work accounts for n bytes about to be processed, and lets others go first after each turn's worth.
+// work accounts for n bytes about to be processed, and lets others go first after each shareSize.
 func (t *transfer) work(n int) error {
-	if t.worked += n; t.worked > turnSize {
+	if t.worked += n; t.worked > shareSize {
 		t.rest()
 	}
 	return t.compute()
@@ -181,7 +181,7 @@ func (t *transfer) Write(p []byte) (n int, err error) {
 	return n, nil
 }
 
-// writeRaw writes to the socket without a turn. Time spent blocked uses up the
+// writeRaw writes to the socket without a core. Time spent blocked uses up the
 // reader's patience, and bytes taken earn it back at minSpeed.
 func (t *transfer) writeRaw(p []byte) (int, error) {
 	t.rest()

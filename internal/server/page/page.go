@@ -12,6 +12,8 @@ import (
 	"runtime"
 	"strings"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/server/assets"
@@ -41,13 +43,13 @@ type Config struct {
 type site struct {
 	Config
 	pages *template.Template
-	// turns has a token for each page that is reading a repo, so that visitors leave cores and memory to the mirror.
-	turns chan struct{}
+	// readers bounds the pages that are reading a repo, so that visitors leave cores and memory to the mirror.
+	readers *semaphore.Weighted
 }
 
 // New returns the handler of "/", "/repo/", "/assets/" and "/robots.txt". Any other path gets a page that says 404.
 func New(cfg Config) http.Handler {
-	s := &site{cfg, assets.Templates(templates, "templates/*.html"), make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/4))}
+	s := &site{cfg, assets.Templates(templates, "templates/*.html"), semaphore.NewWeighted(int64(max(1, runtime.GOMAXPROCS(0)/4)))}
 	mux := http.NewServeMux()
 	assets.Register(mux)
 	mux.Handle("GET /{$}", s.handle(s.home))

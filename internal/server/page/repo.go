@@ -23,8 +23,8 @@ const (
 	maxCollections = 500
 	// handleWait is how long a repo's page waits to confirm its handle.
 	handleWait = 2 * time.Second
-	// turnWait is how long a page waits for its turn.
-	turnWait = 5 * time.Second
+	// readerWait is how long a page waits for the others to finish reading.
+	readerWait = 5 * time.Second
 )
 
 var errBusy = &problem{http.StatusTooManyRequests, "The mirror is busy", "Try again in a moment."}
@@ -79,14 +79,12 @@ func (s *site) withRepo(r *http.Request, read func(*store.View) error) error {
 	if err := s.elsewhere(r, did); err != nil {
 		return err
 	}
-	select {
-	case s.turns <- struct{}{}:
-		defer func() { <-s.turns }()
-	case <-r.Context().Done():
-		return errBusy
-	case <-time.After(turnWait):
+	ctx, cancel := context.WithTimeout(r.Context(), readerWait)
+	defer cancel()
+	if s.readers.Acquire(ctx, 1) != nil {
 		return errBusy
 	}
+	defer s.readers.Release(1)
 	view, err := s.Store.View(did)
 	if err != nil {
 		return err

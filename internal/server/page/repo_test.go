@@ -7,6 +7,8 @@ import (
 	"net/http/httptest"
 	"testing"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -16,13 +18,12 @@ func TestAPageReadsOnlyInItsTurn(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer st.Close()
-	s := &site{Config: Config{Store: st}, turns: make(chan struct{}, 1)}
-	s.turns <- struct{}{}
+	s := &site{Config: Config{Store: st}, readers: semaphore.NewWeighted(0)}
 	gone, leave := context.WithCancel(t.Context())
 	leave()
 	r := httptest.NewRequestWithContext(gone, http.MethodGet, "/", nil)
 	r.SetPathValue("id", "did:plc:aaaaaaaaaaaaaaaaaaaaaaaa")
-	if err := s.withRepo(r, nil); !errors.Is(err, errBusy) || len(s.turns) != 1 {
-		t.Errorf("with every turn taken, a page gave %v", err)
+	if err := s.withRepo(r, nil); !errors.Is(err, errBusy) || s.readers.TryAcquire(1) {
+		t.Errorf("with no room for a reader, a page gave %v", err)
 	}
 }
