@@ -53,9 +53,10 @@ func TestACheckpointListsEveryRepoThatIsBehind(t *testing.T) {
 			check(err)
 			// With a slot, only its job says that a repo is behind.
 			h.Slot, h.Job = uint64(i+1), store.Job{Need: 1, Queue: queue, Due: time.Now()}
-			if i == 0 {
+			switch i {
+			case 0:
 				h.Job = store.Job{GivenUp: 1}
-			} else if i == 1 {
+			case 1:
 				h.Job = store.Job{}
 			}
 			batch.Save(h)
