@@ -199,7 +199,7 @@ func fill(v reflect.Value, n *int) {
 		v.SetBool(true)
 	case int, int64:
 		v.SetInt(int64(*n))
-	case byte, uint32, uint64:
+	case byte, uint32, uint64, store.ArchivePriority:
 		v.SetUint(uint64(*n))
 	case []byte, []uint64:
 		v.Set(reflect.MakeSlice(v.Type(), 1, 1))
