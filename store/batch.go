@@ -2,7 +2,7 @@ package store
 
 import (
 	"bytes"
-	"errors"
+	"cmp"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -15,13 +15,11 @@ type Batch struct {
 	b     *pebble.Batch
 	heads map[string]*edit
 	spare []*edit // from earlier commits
-	// written holds the repos whose records this batch changes.
-	written map[string]struct{}
 	// logged holds the divergences that this batch adds or changes.
 	logged map[uint64]Divergence
 	loose  []looseSlot
-	// doubted says that Commit has marked a head Corrupt.
-	doubted bool
+	// marked says that Commit has marked a head Corrupt.
+	marked bool
 
 	key, value []byte // scratch
 	encoded    []byte // the heads that Commit is writing
@@ -32,6 +30,7 @@ const maxSpareEdits = 128
 type edit struct {
 	old, head Head
 	changed   bool
+	written   bool // the batch changes the repo's records
 	indexed   indexedSet
 	value     []byte // head as stored, once Commit has encoded it
 	mends     uint64 // the store's count when the head, or the oldest of its records, was read
@@ -39,7 +38,7 @@ type edit struct {
 
 // NewBatch returns an empty batch.
 func (s *Store) NewBatch() *Batch {
-	return &Batch{s: s, heads: map[string]*edit{}, written: map[string]struct{}{}, logged: map[uint64]Divergence{}}
+	return &Batch{s: s, heads: map[string]*edit{}, logged: map[uint64]Divergence{}}
 }
 
 func (b *Batch) pebble() *pebble.Batch {
@@ -49,8 +48,9 @@ func (b *Batch) pebble() *pebble.Batch {
 	return b.b
 }
 
-func (b *Batch) set(key, value []byte) { _ = b.pebble().Set(key, value, nil) }
-func (b *Batch) delete(key []byte)     { _ = b.pebble().Delete(key, nil) }
+func (b *Batch) set(key, value []byte)   { _ = b.pebble().Set(key, value, nil) }
+func (b *Batch) delete(key []byte)       { _ = b.pebble().Delete(key, nil) }
+func (b *Batch) deleteAll(prefix []byte) { _ = b.pebble().DeleteRange(prefix, prefixEnd(prefix), nil) }
 
 // Head returns the head of a DID as this batch has it. The caller may change it
 // and then call Save. The pointer is good until Commit.
@@ -97,24 +97,19 @@ func (b *Batch) Forget(h *Head) error {
 // after the next sync, and never before earlier batches are.
 func (b *Batch) Commit() error {
 	defer b.Discard()
-	for {
-		err := b.s.read(b.catchUp)
+	var writeErr error // is kept from read, as a write cannot be repeated
+	err := b.s.read(func() error {
+		err := b.catchUp()
 		if err == nil {
-			err = b.s.write(b.write)
+			writeErr = b.write()
 		}
-		if err == nil && b.doubted {
-			err = b.s.uncheck()
-		}
-		if err == nil {
-			return b.s.read(b.tidy)
-		}
-		if !errors.Is(err, errMended) {
-			return err
-		}
+		return err
+	})
+	if err := cmp.Or(err, writeErr); err != nil {
+		return err
 	}
+	return b.s.read(b.tidy)
 }
-
-var errMended = errors.New("the store was mended meanwhile")
 
 // catchUp lays the batch's heads over what a mending has left of them. Their copies may have lost records.
 func (b *Batch) catchUp() (err error) {
@@ -122,24 +117,20 @@ func (b *Batch) catchUp() (err error) {
 		if !e.changed || e.mends == b.s.mends.Load() {
 			continue
 		}
-		if e.old, err = readHead(b.s.db, did); err != nil {
+		e.old, err = readHead(b.s.db, did)
+		if err != nil {
 			return err
 		}
 		e.mends, e.indexed = b.s.mends.Load(), indexedSet{}
 		if e.head.Slot != 0 {
-			e.head.doubt()
-			b.doubted = true
+			e.head.markCorrupt()
+			b.marked = true
 		}
 	}
 	return nil
 }
 
 func (b *Batch) write() error {
-	for _, e := range b.heads {
-		if e.changed && e.mends != b.s.mends.Load() {
-			return errMended
-		}
-	}
 	var change tally
 	var queued [][]byte
 	var decisions string
@@ -185,18 +176,33 @@ func (b *Batch) flush() error {
 	if batch == nil {
 		return nil
 	}
-	return b.s.apply(batch, pebble.NoSync)
-}
-
-// tidy removes what the committed batch has made unreachable.
-func (b *Batch) tidy() error {
-	if err := b.s.freeSlots(b.loose); err != nil {
+	if err := b.s.commit(batch, pebble.NoSync); err != nil {
 		return err
 	}
-	if len(b.logged) > 0 {
+	return batch.Close()
+}
+
+// spill keeps a batch small that need not be atomic.
+func (b *Batch) spill() error {
+	if b.Size() < 1<<20 {
+		return nil
+	}
+	return b.flush()
+}
+
+// tidy removes what the committed batch has made unreachable, and has the heads that it marked checked.
+func (b *Batch) tidy() (err error) {
+	if b.marked {
+		err = b.s.changeDamage(func(d *damageState) { d.Unchecked, d.marks = true, d.marks+1 })
+		b.s.mended.Send()
+	}
+	for _, slot := range b.loose {
+		err = cmp.Or(err, b.s.freeSlot(slot))
+	}
+	if err == nil && len(b.logged) > 0 {
 		return b.s.trimDivergences()
 	}
-	return nil
+	return err
 }
 
 // Discard empties the batch without writing it.
@@ -207,9 +213,8 @@ func (b *Batch) Discard() {
 		}
 	}
 	clear(b.heads)
-	clear(b.written)
 	clear(b.logged)
-	b.b, b.loose, b.doubted = nil, b.loose[:0], false
+	b.b, b.loose, b.marked = nil, b.loose[:0], false
 }
 
 // writeHead writes a head with the index entries that follow from it, and

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"strings"
 	"time"
 
@@ -19,18 +18,21 @@ var errDamaged = errors.New("damaged")
 func IsDamage(err error) bool { return pebble.IsCorruptionError(err) || errors.Is(err, errDamaged) }
 
 // A tableError is Pebble's report of a damaged table, without its stack and its dumps.
-type tableError struct{ info pebble.DataCorruptionInfo }
+type tableError struct {
+	path        string
+	first, last []byte
+}
 
-func (e *tableError) Error() string { return "the table " + e.info.Path + " is damaged" }
+func (e *tableError) Error() string { return "the table " + e.path + " is damaged" }
 func (e *tableError) Unwrap() error { return errDamaged }
 
-// brief turns an error of Pebble's about damage into one short line.
+// brief shortens an error of Pebble's about damage to one line.
 func brief(err error) error {
 	if err == nil || !pebble.IsCorruptionError(err) {
 		return err
 	}
 	if info := pebble.ExtractDataCorruptionInfo(err); info != nil {
-		return &tableError{*info}
+		return &tableError{info.Path, info.Bounds.Start, info.Bounds.End.Key}
 	}
 	return fmt.Errorf("a file is %w: %s", errDamaged, firstLine(err.Error()))
 }
@@ -74,8 +76,6 @@ func (s *Store) Checked(seen Damage) error {
 	if err := s.Sync(); err != nil {
 		return err
 	}
-	s.gate.Lock()
-	defer s.gate.Unlock()
 	return s.changeDamage(func(d *damageState) {
 		if d.Damage == seen {
 			d.Unchecked, d.Outdated = false, false
@@ -83,29 +83,11 @@ func (s *Store) Checked(seen Damage) error {
 	})
 }
 
-// uncheck has the heads looked through again.
-func (s *Store) uncheck() error {
-	s.gate.Lock()
-	defer s.gate.Unlock()
-	defer s.announce()
-	return s.changeDamage(func(d *damageState) { d.Unchecked, d.marks = true, d.marks+1 })
-}
-
-func (s *Store) announce() {
-	select {
-	case s.mended <- struct{}{}:
-	default:
-	}
-}
-
 func (s *Store) loadDamage() error {
 	var d damageState
 	s.damage.Store(&d)
-	text, err := readFile(s.opts.FS, s.path(damageFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	if err == nil && json.Unmarshal([]byte(text), &d) != nil {
+	text, found, err := s.readFile(damageFile)
+	if found && json.Unmarshal([]byte(text), &d) != nil {
 		d = damageState{}
 		return s.noteDamage("the file "+s.path(damageFile)+" is damaged", true, nil)
 	}
@@ -121,8 +103,9 @@ func (s *Store) noteDamage(detail string, outdated bool, lost gaps) error {
 	})
 }
 
-// changeDamage is called by Open, or with the gate closed.
 func (s *Store) changeDamage(change func(*damageState)) error {
+	s.damageMu.Lock()
+	defer s.damageMu.Unlock()
 	d := *s.damage.Load()
 	change(&d)
 	s.damage.Store(&d)
@@ -137,5 +120,5 @@ func (s *Store) saveDamage(dir string) error {
 	if err != nil {
 		return err
 	}
-	return writeFile(s.opts.FS, dir, damageFile, string(text))
+	return s.writeFile(dir, damageFile, string(text))
 }

@@ -1,16 +1,11 @@
 package store
 
 import (
-	"encoding/binary"
-	"errors"
 	"fmt"
-	"hash/crc32"
-	"io/fs"
 	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 )
 
@@ -28,8 +23,7 @@ type decision struct {
 func decisionOf(h *Head) decision { return decision{h.OperatorStatus, h.Added} }
 
 func (d decision) line(did string) string {
-	text := fmt.Sprintf("%q %q %t", did, d.status, d.added)
-	return fmt.Sprintf("%s %08x\n", text, crc32.ChecksumIEEE([]byte(text)))
+	return checkedLine(fmt.Sprintf("%q %q %t", did, d.status, d.added))
 }
 
 // parseDecisions returns the last decision about each repo, and whether every line is sound.
@@ -55,41 +49,30 @@ func (b *Batch) flushDecided(lines string) error {
 	}
 	s.decisionsMu.Lock()
 	defer s.decisionsMu.Unlock()
-	f, err := s.opts.FS.OpenReadWrite(s.path(decisionsFile), vfs.WriteCategoryUnspecified)
-	if err != nil {
-		return s.fail(err)
+	if err := s.writeAt(decisionsFile, lines, s.decided, pebble.Sync); err != nil {
+		return err
 	}
-	_, err = f.WriteAt([]byte(lines), s.decided)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return s.fail(err)
-	}
-	s.decided += int64(len(lines))
-	b.set([]byte(decidedKey), binary.BigEndian.AppendUint64(nil, uint64(s.decided)))
+	s.decided += uint64(len(lines))
+	b.set([]byte(decidedKey), encodeNumber(s.decided))
 	return b.flush()
 }
 
-func (s *Store) redoDecisions() error { return s.loadDecisions(true) }
-
 // loadDecisions restores the heads from the file after a loss, and the file from the heads if it is damaged.
-func (s *Store) loadDecisions(afterLoss bool) error {
-	text, err := readFile(s.opts.FS, s.path(decisionsFile))
-	absent := errors.Is(err, fs.ErrNotExist)
-	if err != nil && !absent {
-		return err
-	}
-	var known int64
-	err = get(s.db, []byte(decidedKey), func(value []byte) error {
-		known = int64(binary.BigEndian.Uint64(value))
-		return nil
-	})
+func (s *Store) loadDecisions() error {
+	text, found, err := s.readFile(decisionsFile)
 	if err != nil {
 		return err
 	}
+	known, err := s.getNumber(decidedKey)
+	if err != nil {
+		return err
+	}
+	afterLoss := s.damage.Load().Rebuild
 	last, sound := parseDecisions(text)
-	s.decided = int64(len(text))
+	s.decided = uint64(len(text))
 	// With a line missing, an earlier one about the same repo may be out of date.
 	sound = sound && s.decided >= known
-	if sound && !absent && s.decided == known && !afterLoss {
+	if sound && found && s.decided == known && !afterLoss {
 		return nil
 	}
 	if !sound {
@@ -127,7 +110,7 @@ func (s *Store) restoreDecision(did string, d decision) error {
 	if err := b.write(); err != nil {
 		return err
 	}
-	return s.freeSlots(b.loose)
+	return b.tidy()
 }
 
 func (s *Store) rewriteDecisions() error {
@@ -144,10 +127,10 @@ func (s *Store) rewriteDecisions() error {
 			return err
 		}
 	}
-	s.decided = int64(text.Len())
+	s.decided = uint64(text.Len())
 	// The heads are durable first, for the new file no longer names the decisions that were taken back.
-	if err := s.set([]byte(decidedKey), binary.BigEndian.AppendUint64(nil, uint64(s.decided)), pebble.Sync); err != nil {
+	if err := s.set([]byte(decidedKey), encodeNumber(s.decided), pebble.Sync); err != nil {
 		return err
 	}
-	return writeFile(s.opts.FS, s.dir, decisionsFile, text.String())
+	return s.writeFile(s.dir, decisionsFile, text.String())
 }

@@ -1,9 +1,9 @@
 package store
 
 import (
-	"encoding/binary"
 	"encoding/json"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -44,20 +44,11 @@ func (b *Batch) Log(d Divergence) uint64 {
 }
 
 // Divergence returns an entry of the log. Its ID is 0 if the cap has taken it.
-func (b *Batch) Divergence(id uint64) (d Divergence, err error) {
+func (b *Batch) Divergence(id uint64) (Divergence, error) {
 	if d, ok := b.logged[id]; ok {
 		return d, nil
 	}
-	err = b.s.read(func() (err error) {
-		d, err = b.s.divergence(id)
-		return err
-	})
-	return d, err
-}
-
-func (s *Store) divergence(id uint64) (d Divergence, err error) {
-	err = get(s.db, numberKey(nil, prefixDivergence, id), func(value []byte) error { return json.Unmarshal(value, &d) })
-	return d, err
+	return loadJSON[Divergence](b.s, numberKey(nil, prefixDivergence, id))
 }
 
 func (b *Batch) writeDivergences() error {
@@ -67,13 +58,13 @@ func (b *Batch) writeDivergences() error {
 			return err
 		}
 		b.set(numberKey(nil, prefixDivergence, id), value)
-		b.set(divergenceDIDKey(d.DID, id), nil)
+		b.set(didKey(prefixDivergenceDID, d.DID, id), nil)
 	}
 	return nil
 }
 
 func (b *Batch) dropPaths(did string) error {
-	stored, err := b.s.Divergences(did, 0, math.MaxInt)
+	stored, err := b.s.divergences(did, 0, math.MaxInt)
 	for _, d := range stored {
 		if _, newer := b.logged[d.ID]; !newer {
 			b.Log(d)
@@ -101,18 +92,19 @@ func (s *Store) Divergences(did string, before uint64, limit int) (list []Diverg
 func (s *Store) divergences(did string, before uint64, limit int) ([]Divergence, error) {
 	prefix := []byte{prefixDivergence}
 	if did != "" {
-		prefix = divergencePrefix(did)
+		prefix = didPrefix(prefixDivergenceDID, did)
 	}
 	end := prefixEnd(prefix)
 	if before != 0 {
-		end = binary.BigEndian.AppendUint64(prefix[:len(prefix):len(prefix)], before)
+		end = slices.Concat(prefix, encodeNumber(before))
 	}
 	list := []Divergence{}
 	err := scan(s.db, prefix, end, true, func(key, _ []byte) error {
 		if len(list) >= limit {
 			return errStop
 		}
-		d, err := s.divergence(binary.BigEndian.Uint64(key[len(prefix):]))
+		var d Divergence
+		err := getJSON(s.db, numberKey(nil, prefixDivergence, lastNumber(key)), &d)
 		if d.ID != 0 {
 			list = append(list, d)
 		}
@@ -143,7 +135,7 @@ func (s *Store) trimDivergences() error {
 		var d Divergence
 		err := json.Unmarshal(value, &d)
 		b.delete(key)
-		b.delete(divergenceDIDKey(d.DID, d.ID))
+		b.delete(didKey(prefixDivergenceDID, d.DID, d.ID))
 		return err
 	})
 	if err != nil {

@@ -33,7 +33,7 @@ func (s *Store) Touch() {
 // Pile leaves the closed store with so many tables on top of each other that a write would stall.
 func (s *Store) Pile() error {
 	opts := s.pebbleOptions()
-	opts.Lock, opts.DisableAutomaticCompactions, opts.L0StopWritesThreshold = nil, true, 1000
+	opts.DisableAutomaticCompactions, opts.L0StopWritesThreshold = true, 1000
 	db, err := pebble.Open(s.dir, opts)
 	if err != nil {
 		return err

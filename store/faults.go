@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,24 +15,14 @@ import (
 
 // Failed is closed once a write has failed. The store then takes no more
 // writes, calls under way may never return, and the process should exit.
-func (s *Store) Failed() <-chan struct{} { return s.failed }
+func (s *Store) Failed() <-chan struct{} { return s.working.Done() }
 
 // Err returns the failure that stopped the store, or nil.
-func (s *Store) Err() error {
-	select {
-	case <-s.failed:
-		return s.failure
-	default:
-		return nil
-	}
-}
+func (s *Store) Err() error { return context.Cause(s.working) }
 
 func (s *Store) fail(cause error) error {
-	s.failOnce.Do(func() {
-		s.failure = fmt.Errorf("a write to the store in %s failed: %w", s.dir, brief(cause))
-		close(s.failed)
-	})
-	return s.failure
+	s.setFailure(fmt.Errorf("a write to the store in %s failed: %w", s.dir, brief(cause)))
+	return s.Err()
 }
 
 // halt fails the store from inside Pebble, and never returns to it. Pebble would
@@ -91,31 +82,7 @@ func (l pebbleLogger) Fatalf(format string, args ...any) {
 	l.s.halt(errors.New(firstLine(fmt.Sprintf(format, args...))))
 }
 
-// A haltingFS halts the store when its write-ahead log cannot be written.
-type haltingFS struct {
-	vfs.FS
-	s *Store
-}
-
-func (h haltingFS) Unwrap() vfs.FS { return h.FS }
-
-func (h haltingFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	f, err := h.FS.Create(name, category)
-	return h.watch(name, f, err)
-}
-
-func (h haltingFS) watch(name string, f vfs.File, err error) (vfs.File, error) {
-	// A backup's copy of the log lies elsewhere, and its failure is only the backup's.
-	if !strings.HasSuffix(name, ".log") || name != h.PathJoin(h.s.dir, h.PathBase(name)) {
-		return f, err
-	}
-	log := haltingFile{f, h.s}
-	if log.check(err) != nil {
-		return nil, err
-	}
-	return log, nil
-}
-
+// A haltingFile is a write-ahead log. It halts the store when it cannot be written.
 type haltingFile struct {
 	vfs.File
 	s *Store

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"io/fs"
 	"strconv"
@@ -18,6 +19,7 @@ import (
 const (
 	format     = 2
 	formatFile = "FORMAT"
+	lockFile   = "LOCK"
 	backupFile = "BACKUP" // marks a copy that has not yet been run
 	// These three outlive damage to the database.
 	decisionsFile = "DECISIONS"
@@ -34,12 +36,12 @@ var ErrReadOnly = errors.New("the store is open for reading only")
 
 // storedFormat returns the format of the store, or 0 if the folder holds none.
 func (s *Store) storedFormat() (int, error) {
-	text, err := readFile(s.opts.FS, s.path(formatFile))
-	if errors.Is(err, fs.ErrNotExist) {
-		return 0, nil
-	}
+	text, exists, err := s.readFile(formatFile)
 	if err != nil {
 		return 0, fmt.Errorf("opening the store: %w", err)
+	}
+	if !exists {
+		return 0, nil
 	}
 	found, err := strconv.Atoi(strings.TrimSpace(text))
 	if err != nil || found < 1 {
@@ -66,23 +68,42 @@ func (s *Store) claimFolder() error {
 	if err := makeFolder(files, s.dir); err != nil {
 		return fmt.Errorf("creating the store: %w", err)
 	}
-	if s.lock, err = pebble.LockDirectory(s.dir, lockingFS{files, s.opts.ReadOnly}); err != nil {
-		if errors.As(err, new(*fs.PathError)) {
-			return fmt.Errorf("opening the store: %w", err)
-		}
+	switch err := s.lock(); {
+	case errors.As(err, new(*fs.PathError)):
+		return fmt.Errorf("opening the store: %w", err)
+	case err != nil:
 		return fmt.Errorf("the store in %s is %w", s.dir, ErrInUse)
-	}
-	if s.opts.ReadOnly {
+	case s.opts.ReadOnly:
 		return nil
 	}
 	if found != format {
-		err = writeFile(files, s.dir, formatFile, strconv.Itoa(format)+"\n")
+		err = s.writeFile(s.dir, formatFile, strconv.Itoa(format)+"\n")
 	}
 	loading := s.path(loadFolder)
-	if err = errors.Join(err, files.RemoveAll(loading), files.MkdirAll(loading, 0o755)); err != nil {
-		return errors.Join(fmt.Errorf("creating the store: %w", err), s.lock.Close())
+	if err := errors.Join(err, files.RemoveAll(loading), files.MkdirAll(loading, 0o755)); err != nil {
+		return fmt.Errorf("creating the store: %w", err)
 	}
 	return nil
+}
+
+// lock admits one writer or any number of readers, who write nothing to the folder for it.
+func (s *Store) lock() error {
+	folder, err := lockFolder(s.opts.FS, s.dir, s.opts.ReadOnly)
+	if err != nil {
+		return err
+	}
+	s.locks = append(s.locks, folder)
+	take := vfs.FS.Lock
+	if s.opts.ReadOnly {
+		take = lockToRead
+	}
+	file, err := take(s.opts.FS, s.path(lockFile))
+	if err == nil {
+		s.locks = append(s.locks, file)
+	} else if s.opts.ReadOnly && errors.Is(err, fs.ErrNotExist) {
+		return nil // a backup has none
+	}
+	return err
 }
 
 // Backup writes a consistent copy of the store to dir, which must not exist.
@@ -105,14 +126,14 @@ func (s *Store) Backup(dir string) error {
 		return fmt.Errorf("writing the backup: %w", err)
 	}
 	s.decisionsMu.Lock()
-	decisions, err := readFile(files, s.path(decisionsFile))
+	decisions, _, err := s.readFile(decisionsFile)
 	s.decisionsMu.Unlock()
 	err = errors.Join(err, s.saveDamage(partial))
 	if mends != s.mends.Load() {
 		err = errors.New("a damaged table was left behind meanwhile; try again")
 	}
 	for name, text := range map[string]string{decisionsFile: decisions, syncedFile: synced, backupFile: "", formatFile: strconv.Itoa(format) + "\n"} {
-		err = errors.Join(err, writeFile(files, partial, name, text))
+		err = errors.Join(err, s.writeFile(partial, name, text))
 	}
 	if err == nil {
 		err = files.Rename(partial, dir)
@@ -125,7 +146,7 @@ func (s *Store) Backup(dir string) error {
 
 // IsBackup reports whether the store was written by Backup and not yet adopted.
 func (s *Store) IsBackup() bool {
-	_, err := s.opts.FS.Stat(s.opts.FS.PathJoin(s.dir, backupFile))
+	_, err := s.opts.FS.Stat(s.path(backupFile))
 	return err == nil
 }
 
@@ -134,20 +155,46 @@ func (s *Store) Adopt() error {
 	if err := s.Sync(); err != nil {
 		return err
 	}
-	return s.opts.FS.Remove(s.opts.FS.PathJoin(s.dir, backupFile))
+	return s.opts.FS.Remove(s.path(backupFile))
 }
 
-func readFile(files vfs.FS, path string) (string, error) {
-	f, err := files.Open(path)
+func (s *Store) readFile(name string) (text string, found bool, err error) {
+	f, err := s.opts.FS.Open(s.path(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", false, nil
+	}
 	if err != nil {
-		return "", err
+		return "", false, err
 	}
 	defer f.Close()
-	text, err := io.ReadAll(f)
-	return string(text), err
+	content, err := io.ReadAll(f)
+	return string(content), err == nil, err
 }
 
-func writeFile(files vfs.FS, dir, name, text string) error {
+// writeAt changes a file in place. The store fails if it cannot.
+func (s *Store) writeAt(name, text string, offset uint64, opts *pebble.WriteOptions) error {
+	f, err := s.opts.FS.OpenReadWrite(s.path(name), vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return s.fail(err)
+	}
+	_, err = f.WriteAt([]byte(text), int64(offset))
+	if err == nil && opts.Sync {
+		err = f.Sync()
+	}
+	if err := errors.Join(err, f.Close()); err != nil {
+		return s.fail(err)
+	}
+	return nil
+}
+
+// checkedLine ends a line of a file with its checksum.
+func checkedLine(text string) string {
+	return fmt.Sprintf("%s %08x\n", text, crc32.ChecksumIEEE([]byte(text)))
+}
+
+// writeFile replaces a file atomically.
+func (s *Store) writeFile(dir, name, text string) error {
+	files := s.opts.FS
 	path := files.PathJoin(dir, name)
 	f, err := files.Create(path+".tmp", vfs.WriteCategoryUnspecified)
 	if err != nil {

@@ -79,8 +79,8 @@ type Head struct {
 	OnRelay bool
 
 	// Unarchived is when the repo first differed from its pack, or zero.
-	Unarchived time.Time
-	ArchiveDue time.Time
+	Unarchived      time.Time
+	ArchiveDue      time.Time
 	ArchivePriority ArchivePriority
 
 	outlineAt   uint64 // the Change that the outline shows, or 0 for no outline
@@ -99,7 +99,7 @@ const (
 
 // A Row is what a host's listing said of an account.
 type Row struct {
-	Host     uint32 // the host's lane, or 0 for no row
+	Host     uint32 // the host's Queue.Lane, or 0 for no row
 	Rev      string // if it was newer than the copy's
 	Inactive bool
 	Cursor   string // of the page, if the row was inactive

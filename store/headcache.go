@@ -54,15 +54,6 @@ func (c *headCache) drop(did string) {
 	}
 }
 
-func (c *headCache) clear() {
-	for i := range c.places {
-		p := &c.places[i]
-		p.mu.Lock()
-		p.did = ""
-		p.mu.Unlock()
-	}
-}
-
 func (c *headCache) put(did string, value []byte, indexed *indexedSet) {
 	const largest = 1 << 10 // a usual head takes 450 bytes
 	if len(value) > largest {
@@ -84,10 +75,11 @@ type indexedSet struct {
 // add reports whether the collection was new to the set. One that does not fit stays new.
 func (s *indexedSet) add(collection []byte) bool {
 	for rest := s.names[:s.used]; len(rest) > 0; {
-		var name []byte
-		if name, rest, _ = bytes.Cut(rest, []byte{'/'}); bytes.Equal(name, collection) {
+		name, after, _ := bytes.Cut(rest, []byte{'/'})
+		if bytes.Equal(name, collection) {
 			return false
 		}
+		rest = after
 	}
 	if free := s.names[s.used:]; len(collection) < len(free) {
 		free[copy(free, collection)] = '/'

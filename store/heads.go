@@ -1,7 +1,7 @@
 package store
 
 import (
-	"encoding/binary"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -51,33 +51,35 @@ const (
 // position. It also returns the position to go on from, or "" at the end.
 // In a set that is in DID order, any DID is a position.
 func (s *Store) Heads(set Set, after string, limit int) (heads []Head, next string, err error) {
-	err = s.read(func() (err error) {
-		heads, next, err = s.readHeads(set, after, limit)
-		return err
-	})
-	return heads, next, err
-}
-
-func (s *Store) readHeads(set Set, after string, limit int) (heads []Head, next string, err error) {
-	snap := s.db.NewSnapshot()
-	defer snap.Close()
 	skip := map[Set]int{Queued: jobKeySize - 1, Unarchived: archiveKeySize - 1}[set]
-	err = scan(snap, append(nameKey(byte(set), after), 0), []byte{byte(set) + 1}, false, func(key, value []byte) error {
-		var h Head
-		var err error
+	return s.page(didPrefix(byte(set), after), []byte{byte(set) + 1}, limit, func(r pebble.Reader, key, value []byte) (h Head, position []byte, err error) {
 		if did := string(key[1+skip:]); set == All {
 			h, err = decodeHead(did, value)
 		} else {
-			h, err = readHead(snap, did)
+			h, err = readHead(r, did)
 		}
-		if err != nil {
-			return err
-		}
-		if heads = append(heads, h); len(heads) >= limit {
-			next = string(key[1:])
-			return errStop
-		}
-		return nil
+		return h, key[1:], err
+	})
+}
+
+// page returns the heads that find gives for the keys in [from, to), apart from those with no position.
+func (s *Store) page(from, to []byte, limit int, find func(r pebble.Reader, key, value []byte) (Head, []byte, error)) (heads []Head, next string, err error) {
+	err = s.read(func() error {
+		snap := s.db.NewSnapshot()
+		defer snap.Close()
+		heads = nil
+		return scan(snap, from, to, false, func(key, value []byte) error {
+			h, position, err := find(snap, key, value)
+			if err != nil || position == nil {
+				return err
+			}
+			heads = append(heads, h)
+			if len(heads) >= limit {
+				next = string(position)
+				return errStop
+			}
+			return nil
+		})
 	})
 	return heads, next, err
 }
@@ -95,37 +97,23 @@ func (s *Store) Each(set Set, visit func(Head) error) error {
 				return err
 			}
 		}
-		if after = next; next == "" {
+		if next == "" {
 			return nil
 		}
+		after = next
 	}
 }
 
 // HeadsWith is like Heads, for the repos that have a record in a collection.
 func (s *Store) HeadsWith(collection, after string, limit int) (heads []Head, next string, err error) {
-	err = s.read(func() (err error) {
-		heads, next, err = s.readHeadsWith(collection, after, limit)
-		return err
-	})
-	return heads, next, err
-}
-
-func (s *Store) readHeadsWith(collection, after string, limit int) (heads []Head, next string, err error) {
-	snap := s.db.NewSnapshot()
-	defer snap.Close()
 	prefix := collectionPrefix(nil, []byte(collection))
-	from := append(append(prefix[:len(prefix):len(prefix)], after...), 1)
-	err = scan(snap, from, prefixEnd(prefix), false, func(key, _ []byte) error {
-		did, slot := string(key[len(prefix):len(key)-9]), binary.BigEndian.Uint64(key[len(key)-8:])
-		h, err := readHead(snap, did)
-		if err != nil || h.Slot != slot {
-			return err
+	from := slices.Concat(prefix, []byte(after), []byte{1})
+	return s.page(from, prefixEnd(prefix), limit, func(r pebble.Reader, key, _ []byte) (Head, []byte, error) {
+		did := key[len(prefix) : len(key)-9]
+		h, err := readHead(r, string(did))
+		if h.Slot != lastNumber(key) {
+			return h, nil, err
 		}
-		if heads = append(heads, h); len(heads) >= limit {
-			next = did
-			return errStop
-		}
-		return nil
+		return h, did, err
 	})
-	return heads, next, err
 }

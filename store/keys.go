@@ -19,7 +19,7 @@ import (
 //	n name                  a note
 //	o slot                  the outline
 //	p did                   repos with parked events
-//	q lane routine due did  the job queues
+//	q Lane routine due did  the job queues
 //	r slot path             a record
 //	s slot                  a slot that no head points to; the value is its DID
 //	t                       the totals, as merged differences
@@ -85,17 +85,18 @@ func collectionKey(dst, collection []byte, did string, slot uint64) []byte {
 	return binary.BigEndian.AppendUint64(dst, slot)
 }
 
-func divergencePrefix(did string) []byte {
-	return append(nameKey(prefixDivergenceDID, did), 0)
+func didPrefix(prefix byte, did string) []byte {
+	return append(nameKey(prefix, did), 0)
 }
 
-func didSlotKey(prefix byte, did string, slot uint64) []byte {
-	return binary.BigEndian.AppendUint64(append(nameKey(prefix, did), 0), slot)
+func didKey(prefix byte, did string, n uint64) []byte {
+	return binary.BigEndian.AppendUint64(didPrefix(prefix, did), n)
 }
 
-func divergenceDIDKey(did string, id uint64) []byte {
-	return binary.BigEndian.AppendUint64(divergencePrefix(did), id)
-}
+func encodeNumber(n uint64) []byte { return binary.BigEndian.AppendUint64(nil, n) }
+
+// lastNumber returns the number that a key or value ends with.
+func lastNumber(b []byte) uint64 { return binary.BigEndian.Uint64(b[len(b)-8:]) }
 
 // archiveKey returns the head's place in the archive queue, or nil.
 func archiveKey(h *Head) []byte {

@@ -146,15 +146,10 @@ func (l *Loader) Finish() error {
 }
 
 // Source returns the records of a finished loader.
-func (l *Loader) Source() star.Source { return slotSource{l.s, l.loose.slot} }
-
-type slotSource struct {
-	s    *Store
-	slot uint64
-}
-
-func (s slotSource) Scan(from, to []byte, visit func(path, record []byte) error) error {
-	return scanSlot(s.s.db, s.slot, from, to, false, visit)
+func (l *Loader) Source() star.Source {
+	return source(func(from, to []byte, visit func(path, record []byte) error) error {
+		return scanSlot(l.s.db, l.loose.slot, from, to, false, visit)
+	})
 }
 
 // Close frees the slot, unless it was installed.

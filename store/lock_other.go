@@ -10,7 +10,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-func lockFolder(vfs.File, bool) (unlock func(), err error) { return func() {}, nil }
+func lockFolder(files vfs.FS, dir string, _ bool) (io.Closer, error) { return files.OpenDir(dir) }
 
 // lockToRead opens Pebble's lock, which a writer on Windows shares with nobody.
 func lockToRead(files vfs.FS, path string) (io.Closer, error) {

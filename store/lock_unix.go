@@ -12,15 +12,29 @@ import (
 
 // lockFolder locks an open folder, for one writer or any number of readers. It returns what ends the lock.
 // Where the file system has no such locks, Pebble's own still keeps two writers apart.
-func lockFolder(folder vfs.File, shared bool) (unlock func(), err error) {
-	fd, how := int(folder.Fd()), syscall.LOCK_EX
+type lockedFolder struct{ vfs.File }
+
+// Close unlocks first, as a child process that is starting may share the descriptor.
+func (f lockedFolder) Close() error {
+	_ = syscall.Flock(int(f.Fd()), syscall.LOCK_UN)
+	return f.File.Close()
+}
+
+// lockFolder locks a folder, for one writer or any number of readers.
+// Where the file system has no such locks, Pebble's own still keeps two writers apart.
+func lockFolder(files vfs.FS, dir string, shared bool) (io.Closer, error) {
+	folder, err := files.OpenDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	how := syscall.LOCK_EX
 	if shared {
 		how = syscall.LOCK_SH
 	}
-	if err := syscall.Flock(fd, how|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
-		return nil, ErrInUse
+	if err := syscall.Flock(int(folder.Fd()), how|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		return nil, errors.Join(ErrInUse, folder.Close())
 	}
-	return func() { _ = syscall.Flock(fd, syscall.LOCK_UN) }, nil
+	return lockedFolder{folder}, nil
 }
 
 // lockToRead takes a reader's share of Pebble's lock, which is all that a daemon of format 1 holds.

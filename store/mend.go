@@ -59,11 +59,8 @@ func (s *Store) write(do func() error) error {
 
 // mendAfter mends the table that err names, if any, and reports whether it is out of the way.
 func (s *Store) mendAfter(err error) bool {
-	if err == nil || s.opts.ReadOnly {
-		return false
-	}
-	var damaged *tableError
-	if !errors.As(err, &damaged) {
+	damaged, ok := errors.AsType[*tableError](err)
+	if !ok || s.opts.ReadOnly {
 		return false
 	}
 	s.gate.Lock()
@@ -77,7 +74,7 @@ func (s *Store) mendAfter(err error) bool {
 		_ = s.fail(fmt.Errorf("%w, and cannot be left behind: %w", damaged, err))
 		return false
 	}
-	s.announce()
+	s.mended.Send()
 	return true
 }
 
@@ -101,7 +98,7 @@ func (s *Store) mend(damaged *tableError) error {
 	var names []string
 	var span pebble.KeyRange
 	for range maxDamagedTables {
-		name := s.opts.FS.PathBase(damaged.info.Path)
+		name := s.opts.FS.PathBase(damaged.path)
 		if slices.Contains(names, name) {
 			return damaged
 		}
@@ -138,7 +135,7 @@ func (s *Store) salvageLive(name string, damaged *tableError) (span pebble.KeyRa
 			continue
 		}
 		span = hull(span, through(t.Smallest.UserKey, t.Largest.UserKey))
-		if bounds := damaged.info.Bounds; bytes.Equal(t.Smallest.UserKey, bounds.Start) && bytes.Equal(t.Largest.UserKey, bounds.End.Key) {
+		if bytes.Equal(t.Smallest.UserKey, damaged.first) && bytes.Equal(t.Largest.UserKey, damaged.last) {
 			table = t
 		}
 	}
@@ -194,31 +191,28 @@ func (s *Store) rewrite(span pebble.KeyRange, salvaged []string) (err error) {
 // copyRange writes a range of the database in dir to new tables there.
 func (s *Store) copyRange(dir string, span pebble.KeyRange) (paths []string, err error) {
 	opts := s.pebbleOptions()
-	opts.Lock, opts.ReadOnly, opts.DisableConsistencyCheck, opts.CacheSize = nil, true, true, 8<<20
+	opts.ReadOnly, opts.DisableConsistencyCheck, opts.CacheSize = true, true, 8<<20
 	db, err := pebble.Open(dir, opts)
 	if err != nil {
 		return nil, err
 	}
 	defer db.Close()
-	for from := span.Start; from != nil && err == nil; {
-		var table *sstable.Writer
-		start := from
-		from = nil
-		err = scan(db, start, span.End, false, func(key, value []byte) (err error) {
-			if table == nil {
-				paths = append(paths, s.opts.FS.PathJoin(dir, fmt.Sprint("part", len(paths))))
-				if table, err = s.newTable(paths[len(paths)-1]); err != nil {
-					return err
-				}
-			} else if table.Raw().EstimatedSize() > loadTableSize {
-				from = bytes.Clone(key)
-				return errStop
-			}
-			return table.Set(key, value)
-		})
-		if table != nil {
-			err = errors.Join(err, table.Close())
+	var table *sstable.Writer
+	err = scan(db, span.Start, span.End, false, func(key, value []byte) (err error) {
+		if table != nil && table.Raw().EstimatedSize() > loadTableSize {
+			table, err = nil, table.Close()
 		}
+		if table == nil && err == nil {
+			paths = append(paths, s.opts.FS.PathJoin(dir, fmt.Sprint("part", len(paths))))
+			table, err = s.newTable(paths[len(paths)-1])
+		}
+		if err != nil {
+			return err
+		}
+		return table.Set(key, value)
+	})
+	if table != nil {
+		err = errors.Join(err, table.Close())
 	}
 	return paths, err
 }

@@ -3,9 +3,29 @@ package store
 import (
 	"encoding/json"
 	"fmt"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
+
+// A Cursor is a place in one relay's stream.
+type Cursor struct {
+	Relay string    `json:"relay"` // "" before the first subscription
+	Seq   int64     `json:"seq"`   // 0 before the first event
+	Epoch uint64    `json:"epoch"` // rises whenever Seq starts anew
+	Tip   time.Time `json:"tip"`   // every event sent before this time has been seen
+}
+
+// Cursor returns the saved cursor.
+func (s *Store) Cursor() (Cursor, error) { return loadJSON[Cursor](s, []byte(cursorKey)) }
+
+// SaveCursor writes the cursor, and makes it durable with all batches committed before it.
+func (s *Store) SaveCursor(c Cursor) error {
+	if err := saveJSON(s, []byte(cursorKey), c); err != nil {
+		return err
+	}
+	return s.Sync()
+}
 
 // A Note is a small value that outlives a restart, such as how far a listing
 // has come. It is stored as JSON under its name.
@@ -13,9 +33,7 @@ type Note[T any] string
 
 // Load returns the note's value, or the zero value if it was never saved.
 func (n Note[T]) Load(s *Store) (value T, err error) {
-	err = s.read(func() error {
-		return get(s.db, nameKey(prefixNote, string(n)), func(b []byte) error { return json.Unmarshal(b, &value) })
-	})
+	value, err = loadJSON[T](s, nameKey(prefixNote, string(n)))
 	if err != nil {
 		err = fmt.Errorf("reading the note %q: %w", string(n), err)
 	}
@@ -24,9 +42,18 @@ func (n Note[T]) Load(s *Store) (value T, err error) {
 
 // Save writes the note. It is durable after the next sync, and never before earlier writes are.
 func (n Note[T]) Save(s *Store, value T) error {
-	b, err := json.Marshal(value)
+	return saveJSON(s, nameKey(prefixNote, string(n)), value)
+}
+
+func loadJSON[T any](s *Store, key []byte) (value T, err error) {
+	err = s.read(func() error { return getJSON(s.db, key, &value) })
+	return value, err
+}
+
+func saveJSON[T any](s *Store, key []byte, value T) error {
+	text, err := json.Marshal(value)
 	if err != nil {
 		return err
 	}
-	return s.write(func() error { return s.set(nameKey(prefixNote, string(n)), b, pebble.NoSync) })
+	return s.write(func() error { return s.set(key, text, pebble.NoSync) })
 }

@@ -14,9 +14,10 @@ import (
 	"github.com/cockroachdb/pebble/v2/wal"
 )
 
-// A replayFS is the folder as Pebble sees it while it opens. It can end the write-ahead logs early.
-type replayFS struct {
+// A pebbleFS is the folder as Pebble sees it. Until done is set, it can end the write-ahead logs early.
+type pebbleFS struct {
 	vfs.FS
+	s *Store
 	// last is the log that was read last.
 	last string
 	// The log cut ends at size, and the logs in dropped follow it.
@@ -35,9 +36,25 @@ type shortFile struct {
 
 func (f shortFile) Read(p []byte) (int, error) { return f.rest.Read(p) }
 
-func (r *replayFS) Unwrap() vfs.FS { return r.FS }
+func (r *pebbleFS) Unwrap() vfs.FS { return r.FS }
 
-func (r *replayFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
+// Lock does nothing, for the store holds the lock.
+func (r *pebbleFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
+
+func (r *pebbleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	f, err := r.FS.Create(name, category)
+	// A backup's copy of the log lies elsewhere, and its failure is only the backup's.
+	if !strings.HasSuffix(name, ".log") || name != r.s.path(r.PathBase(name)) {
+		return f, err
+	}
+	log := haltingFile{f, r.s}
+	if log.check(err) != nil {
+		return nil, err
+	}
+	return log, nil
+}
+
+func (r *pebbleFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
 	f, err := r.FS.Open(name, opts...)
 	switch {
 	case err != nil || strings.HasSuffix(name, ".sst") || r.done:
@@ -52,7 +69,7 @@ func (r *replayFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
 	return f, err
 }
 
-func (r *replayFS) List(dir string) ([]string, error) {
+func (r *pebbleFS) List(dir string) ([]string, error) {
 	names, err := r.FS.List(dir)
 	if !r.done {
 		names = append(names, r.missing...)
@@ -61,19 +78,19 @@ func (r *replayFS) List(dir string) ([]string, error) {
 }
 
 // makeUpFor reports whether it has found a way round what kept Pebble from opening.
-func (r *replayFS) makeUpFor(dir string, refusal error) bool {
+func (r *pebbleFS) makeUpFor(refusal error) bool {
 	var number int
 	if _, err := fmt.Sscanf(refusal.Error(), "file %d (type sstable) unknown", &number); err == nil {
 		r.missing = append(r.missing, fmt.Sprintf("%06d.sst", number))
 		return len(r.missing) <= maxDamagedTables
 	}
-	return IsDamage(refusal) && r.cut == "" && r.cutLogs(dir)
+	return IsDamage(refusal) && r.cut == "" && r.cutLogs()
 }
 
 // cutLogs ends the logs before the first bad record of the last one read, if it has one.
 // What is left is a state that the store once had.
-func (r *replayFS) cutLogs(dir string) bool {
-	logs, _ := wal.Scan(wal.Dir{FS: r.FS, Dirname: dir})
+func (r *pebbleFS) cutLogs() bool {
+	logs, _ := wal.Scan(wal.Dir{FS: r.FS, Dirname: r.s.dir})
 	for _, log := range logs {
 		_, path := log.SegmentLocation(0)
 		if r.cut != "" {
@@ -109,7 +126,7 @@ func (s *Store) openDatabase() (damaged []error, err error) {
 	refusal, opts := err, s.tables.Clone()
 	opts.ReadOnly, opts.DisableConsistencyCheck = true, true
 	tables, err := listTables(s.dir, opts)
-	for err != nil && s.logs.makeUpFor(s.dir, err) {
+	for err != nil && s.files.makeUpFor(err) {
 		tables, err = listTables(s.dir, opts)
 	}
 	if err != nil {
@@ -118,8 +135,8 @@ func (s *Store) openDatabase() (damaged []error, err error) {
 	damaged, err = s.checkTables(tables)
 	switch {
 	case err != nil:
-	case s.logs.cut != "":
-		err = s.noteDamage("the write-ahead log "+s.logs.cut+" is damaged, and the writes from there on are lost", true, nil)
+	case s.files.cut != "":
+		err = s.noteDamage("the write-ahead log "+s.files.cut+" is damaged, and the writes from there on are lost", true, nil)
 	case len(damaged) == 0:
 		err = unreadable(refusal)
 	}
@@ -127,12 +144,12 @@ func (s *Store) openDatabase() (damaged []error, err error) {
 		return nil, err
 	}
 	if !s.opts.ReadOnly {
-		for _, path := range slices.Backward(s.logs.dropped) {
+		for _, path := range slices.Backward(s.files.dropped) {
 			if err := s.opts.FS.Remove(path); err != nil {
 				return nil, err
 			}
 		}
-		s.logs.dropped, s.logs.missing = nil, nil
+		s.files.dropped, s.files.missing = nil, nil
 	}
 	opts.ReadOnly = s.opts.ReadOnly
 	s.db, err = pebble.Open(s.dir, opts)
@@ -179,7 +196,7 @@ func (s *Store) checkTables(tables []pebble.SSTableInfo) (damaged []error, err e
 		return nil, err
 	}
 	known := map[string]bool{}
-	missing := s.logs.missing
+	missing := s.files.missing
 	for _, t := range tables {
 		path := s.path(tableName(t))
 		known[tableName(t)] = true
@@ -190,9 +207,7 @@ func (s *Store) checkTables(tables []pebble.SSTableInfo) (damaged []error, err e
 		if err == nil && (t.Virtual || uint64(info.Size()) == t.Size) {
 			continue
 		}
-		e := &tableError{pebble.DataCorruptionInfo{Path: path}}
-		e.info.Bounds.Start, e.info.Bounds.End.Key = t.Smallest.UserKey, t.Largest.UserKey
-		damaged = append(damaged, e)
+		damaged = append(damaged, &tableError{path, t.Smallest.UserKey, t.Largest.UserKey})
 	}
 	// A list of tables that has lost its end names old ones. Going on would delete the tables that replaced them.
 	if len(missing) > 0 && slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, ".sst") && !known[name] }) {
@@ -200,7 +215,7 @@ func (s *Store) checkTables(tables []pebble.SSTableInfo) (damaged []error, err e
 	}
 	// A mending needs a file to link to.
 	for i := 0; i < len(missing) && !s.opts.ReadOnly; i++ {
-		err = errors.Join(err, writeFile(s.opts.FS, s.dir, missing[i], ""))
+		err = errors.Join(err, s.writeFile(s.dir, missing[i], ""))
 	}
 	return damaged, err
 }

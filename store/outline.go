@@ -17,14 +17,16 @@ const (
 )
 
 // noteChanged records which paths the commit at h.Change wrote.
-func (b *Batch) noteChanged(h *Head, writes []Write) error {
+func (b *Batch) noteChanged(h *Head, writes []Write) {
 	if h.outlineAt == 0 || len(writes) == 0 {
-		return nil
+		return
 	}
-	if h.changedKeys += int64(len(writes)); h.changedKeys > maxChangedKeys {
+	h.changedKeys += int64(len(writes))
+	if h.changedKeys > maxChangedKeys {
 		b.delete(numberKey(nil, prefixOutline, h.Slot))
 		h.outlineAt, h.changedKeys = 0, 0
-		return b.pebble().DeleteRange(changedKey(nil, h.Slot, 0), changedKey(nil, h.Slot+1, 0), nil)
+		b.deleteAll(numberKey(nil, prefixChanged, h.Slot))
+		return
 	}
 	c := codec{buf: b.value[:0]}
 	for _, w := range writes {
@@ -33,7 +35,6 @@ func (b *Batch) noteChanged(h *Head, writes []Write) error {
 	b.value = c.buf
 	b.key = changedKey(b.key[:0], h.Slot, h.Change)
 	b.set(b.key, b.value)
-	return nil
 }
 
 // SetOutline keeps the outline of the repo as it was at the head seen. It does

@@ -2,12 +2,13 @@ package store
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/starmirror/starmirror/internal/clock"
 )
 
 const (
@@ -28,11 +29,12 @@ type deletingCleaner struct {
 
 type needsContents struct{ pebble.ArchiveCleaner }
 
-func (s *Store) wakePurge() {
-	select {
-	case s.erased <- struct{}{}:
-	default:
-	}
+// findErasures wakes the purge if one is owed.
+func (s *Store) findErasures() error {
+	return scanPrefix(s.db, []byte{prefixErased}, func(_, _ []byte) error {
+		s.erased.Send()
+		return errStop
+	})
 }
 
 // runPurges takes the bytes of erased repos off the disk. A deletion alone only hides them.
@@ -43,26 +45,15 @@ func (s *Store) runPurges(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		if !pause(ctx, rest) {
+		if clock.Sleep(ctx, rest) != nil {
 			return
 		}
 		took, err := s.purge(ctx)
 		rest = max(purgeDelay, purgeRest*took)
 		if err != nil {
 			s.mendAfter(err)
-			s.wakePurge()
+			s.erased.Send()
 		}
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) bool {
-	t := time.NewTimer(d)
-	defer t.Stop()
-	select {
-	case <-t.C:
-		return true
-	case <-ctx.Done():
-		return false
 	}
 }
 
@@ -73,7 +64,7 @@ func (s *Store) purge(ctx context.Context) (took time.Duration, err error) {
 		marks, former = nil, nil
 		return scanPrefix(s.db, []byte{prefixErased}, func(key, _ []byte) error {
 			if len(marks) == maxPurged {
-				s.wakePurge()
+				s.erased.Send()
 				return errStop
 			}
 			marks = append(marks, slices.Clone(key))
@@ -112,8 +103,8 @@ func (s *Store) awaitReaders(ctx context.Context) error {
 		if open := s.db.Metrics().Snapshots; open.Count == 0 || open.EarliestSeqNum > b.SeqNum() {
 			return nil
 		}
-		if !pause(ctx, purgeDelay/4) {
-			return ctx.Err()
+		if err := clock.Sleep(ctx, purgeDelay/4); err != nil {
+			return err
 		}
 	}
 }
@@ -121,11 +112,9 @@ func (s *Store) awaitReaders(ctx context.Context) error {
 func (s *Store) compactSlots(ctx context.Context, former [][]byte) error {
 	var spans []pebble.KeyRange
 	for _, key := range former {
-		slot := binary.BigEndian.Uint64(key[len(key)-8:])
-		if slot == 0 {
-			continue
+		if slot := lastNumber(key); slot != 0 {
+			spans = append(spans, pebble.KeyRange{Start: recordKey(nil, slot, nil), End: recordKey(nil, slot+1, nil)})
 		}
-		spans = append(spans, pebble.KeyRange{Start: recordKey(nil, slot, nil), End: recordKey(nil, slot+1, nil)})
 	}
 	// What a mending has cut from a table stays in its file until the rest is rewritten. No key has this form.
 	levels, err := s.db.SSTables()

@@ -18,7 +18,7 @@ type Task struct {
 	Due time.Time
 }
 
-// A floor is a key below which a queue is empty. Without it, each look at a
+// A floor is a key below which a queue is empty. Without it, each scan of a
 // queue would step over the tombstones of all the work that is done.
 type floor struct {
 	key []byte
@@ -134,14 +134,10 @@ func queueOf(jobKey []byte) Queue {
 }
 
 func (s *Store) findQueues() error {
-	for from := []byte{prefixJob}; ; {
-		key, err := firstKey(s.db, from, []byte{prefixJob + 1})
-		if key == nil {
-			return err
-		}
+	return seekScan(s.db, []byte{prefixJob}, func(key []byte) ([]byte, error) {
 		s.mu.Lock()
-		s.queued(key)
-		s.mu.Unlock()
-		from = prefixEnd(jobPrefix(queueOf(key)))
-	}
+		defer s.mu.Unlock()
+		s.queued(bytes.Clone(key))
+		return prefixEnd(jobPrefix(queueOf(key))), nil
+	})
 }

@@ -1,8 +1,9 @@
 package store
 
 import (
-	"encoding/binary"
+	"cmp"
 	"encoding/json"
+	"math/big"
 )
 
 // rebuild makes the store agree with its heads again after a loss, if that is owed. A head whose
@@ -13,8 +14,8 @@ func (s *Store) rebuild() error {
 		return nil
 	}
 	r := rebuilding{b: s.NewBatch(), lost: state.Gaps}
-	s.heads.clear()
-	for _, step := range []func() error{r.redoHeads, r.findLooseSlots, r.indexDivergences, r.b.flush, s.loadState, s.redoDecisions, s.resetSyncs} {
+	clear(s.heads.places)
+	for _, step := range []func() error{r.redoHeads, r.findLooseSlots, r.indexDivergences, r.b.flush, s.loadState, s.loadDecisions, s.resetSyncs} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -26,29 +27,17 @@ type rebuilding struct {
 	b    *Batch
 	lost gaps
 	// used has a bit for each slot that a head points to.
-	used []uint64
-}
-
-func (r *rebuilding) clear(prefix byte) {
-	_ = r.b.pebble().DeleteRange([]byte{prefix}, []byte{prefix + 1}, nil)
-}
-
-// spill keeps the batch small.
-func (r *rebuilding) spill() error {
-	if r.b.Size() < 1<<20 {
-		return nil
-	}
-	return r.b.flush()
+	used big.Int
 }
 
 // redoHeads writes the sets, the queues and the totals anew, and the index of collections if it has a gap.
 func (r *rebuilding) redoHeads() error {
 	b, reindex := r.b, r.lost.touch(prefixCollection)
 	for _, prefix := range []byte{prefixArchive, prefixFollowed, prefixGone, prefixParked, prefixJob, prefixWithdrawn} {
-		r.clear(prefix)
+		r.b.deleteAll([]byte{prefix})
 	}
 	if reindex {
-		r.clear(prefixCollection)
+		r.b.deleteAll([]byte{prefixCollection})
 	}
 	var totals tally
 	err := scanPrefix(b.s.db, []byte{prefixHead}, func(key, value []byte) error {
@@ -57,25 +46,19 @@ func (r *rebuilding) redoHeads() error {
 			return err
 		}
 		if h.Slot != 0 && (r.lost.touch(key...) || r.touchesSlot(h.Slot)) {
-			h.doubt()
+			h.markCorrupt()
 			b.set(key, appendHead(nil, &h))
 		}
 		totals.count(&h, 1)
 		b.index(&Head{}, &h, nil)
-		for uint64(len(r.used)) <= h.Slot/64 {
-			r.used = append(r.used, 0)
-		}
-		r.used[h.Slot/64] |= 1 << (h.Slot % 64)
+		r.used.SetBit(&r.used, int(h.Slot), 1)
 		if reindex && h.Slot != 0 {
 			err = scanCollections(b.s.db, h.Slot, func(collection []byte) error {
 				b.set(collectionKey(nil, collection, h.DID, h.Slot), nil)
-				return r.spill()
+				return b.spill()
 			})
 		}
-		if err != nil {
-			return err
-		}
-		return r.spill()
+		return cmp.Or(err, b.spill())
 	})
 	b.set([]byte(totalsKey), totals.append(nil))
 	return err
@@ -85,60 +68,51 @@ func (r *rebuilding) touchesSlot(slot uint64) bool {
 	return r.lost.touch(numberKey(nil, prefixRecord, slot)...) || r.lost.touch(numberKey(nil, prefixChanged, slot)...)
 }
 
-// doubt withholds a copy until it has been checked, and drops its outline.
-func (h *Head) doubt() { h.Corrupt, h.outlineAt, h.changedKeys = true, 0, 0 }
+// markCorrupt withholds a copy until it has been checked, and drops its outline.
+func (h *Head) markCorrupt() { h.Corrupt, h.outlineAt, h.changedKeys = true, 0, 0 }
 
-func (r *rebuilding) inUse(slot uint64) bool {
-	return slot/64 < uint64(len(r.used)) && r.used[slot/64]&(1<<(slot%64)) != 0
-}
+func (r *rebuilding) inUse(slot uint64) bool { return r.used.Bit(int(slot)) == 1 }
 
 // findLooseSlots marks the slots that no head points to, and only those, and keeps every slot from being used again.
 func (r *rebuilding) findLooseSlots() error {
 	b, s := r.b, r.b.s
 	marked := map[uint64]bool{}
 	err := scanPrefix(s.db, []byte{prefixLooseSlot}, func(key, _ []byte) error {
-		slot := binary.BigEndian.Uint64(key[1:])
-		marked[slot] = true
-		if r.inUse(slot) {
+		marked[lastNumber(key)] = true
+		if r.inUse(lastNumber(key)) {
 			b.delete(key)
 		}
 		return nil
 	})
-	limit := max(s.slotLimit, uint64(len(r.used))*64, 1)
-	if err == nil {
-		err = get(s.db, []byte(slotLimitKey), func(value []byte) error {
-			limit = max(limit, binary.BigEndian.Uint64(value))
-			return nil
-		})
+	limit, limitErr := s.getNumber(slotLimitKey)
+	if err := cmp.Or(err, limitErr); err != nil {
+		return err
 	}
-	for slot := uint64(0); err == nil; slot++ {
-		if r.inUse(slot) {
-			continue
-		}
-		var key []byte
-		key, err = firstKey(s.db, recordKey(nil, slot, nil), []byte{prefixRecord + 1})
-		if key == nil {
-			break
-		}
-		slot = binary.BigEndian.Uint64(key[1:])
+	limit = max(limit, s.slotLimit, uint64(r.used.BitLen()), 1)
+	err = seekScan(s.db, []byte{prefixRecord}, func(key []byte) (_ []byte, err error) {
+		slot := lastNumber(key[:slotKeySize])
 		limit = max(limit, slot+1)
 		if !r.inUse(slot) && !marked[slot] {
 			// Whose records these were is not known, so they go as an erased repo's do.
 			err = s.freeSlot(looseSlot{slot: slot, erased: true})
 		}
-	}
-	b.set([]byte(slotLimitKey), binary.BigEndian.AppendUint64(nil, limit))
+		for r.inUse(slot + 1) {
+			slot++
+		}
+		return recordKey(nil, slot+1, nil), err
+	})
+	b.set([]byte(slotLimitKey), encodeNumber(limit))
 	return err
 }
 
 func (r *rebuilding) indexDivergences() error {
-	r.clear(prefixDivergenceDID)
+	r.b.deleteAll([]byte{prefixDivergenceDID})
 	return scanPrefix(r.b.s.db, []byte{prefixDivergence}, func(_, value []byte) error {
 		var d Divergence
 		if err := json.Unmarshal(value, &d); err != nil {
 			return err
 		}
-		r.b.set(divergenceDIDKey(d.DID, d.ID), nil)
-		return r.spill()
+		r.b.set(didKey(prefixDivergenceDID, d.DID, d.ID), nil)
+		return r.b.spill()
 	})
 }

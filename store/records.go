@@ -23,8 +23,8 @@ var ErrFull = errors.New("the repo would grow past its cap")
 // MustCommitBefore reports whether the batch has to be committed before these
 // writes can be applied, because Apply would have to read what the batch changes.
 func (b *Batch) MustCommitBefore(did string, writes []Write) bool {
-	_, written := b.written[did]
-	return written && slices.ContainsFunc(writes, func(w Write) bool { return !w.New })
+	e := b.heads[did]
+	return e != nil && e.written && slices.ContainsFunc(writes, func(w Write) bool { return !w.New })
 }
 
 // Apply moves a repo to the commit c, which h.Key has verified. The writes have
@@ -48,9 +48,9 @@ func (b *Batch) Apply(h *Head, c *commit.Commit, writes []Write, maxBytes int64)
 	if size > maxBytes && size > h.Bytes {
 		return ErrFull
 	}
-	indexed := &b.heads[h.DID].indexed
+	e := b.heads[h.DID]
 	for _, collection := range emptied {
-		*indexed = indexedSet{}
+		e.indexed = indexedSet{}
 		b.delete(collectionKey(nil, collection, h.DID, h.Slot))
 	}
 	for _, w := range writes {
@@ -60,15 +60,16 @@ func (b *Batch) Apply(h *Head, c *commit.Commit, writes []Write, maxBytes int64)
 			continue
 		}
 		b.set(b.key, w.Record)
-		if collection := collectionOf(w.Path); indexed.add(collection) {
+		if collection := collectionOf(w.Path); e.indexed.add(collection) {
 			b.key = collectionKey(b.key[:0], collection, h.DID, h.Slot)
 			b.set(b.key, nil)
 		}
 	}
-	b.written[h.DID] = struct{}{}
+	e.written = true
 	h.Records, h.Bytes = records, size
 	b.setCommit(h, c, h.Key)
-	return b.noteChanged(h, writes)
+	b.noteChanged(h, writes)
+	return nil
 }
 
 func (b *Batch) setCommit(h *Head, c *commit.Commit, signer commit.Key) {
@@ -115,7 +116,8 @@ func (b *Batch) emptied(h *Head, writes []Write) (emptied [][]byte, err error) {
 		checked = collection
 		left := false
 		find := func(key, _ []byte) error {
-			if left = !deleted(key[slotKeySize:]); left {
+			left = !deleted(key[slotKeySize:])
+			if left {
 				return errStop
 			}
 			return nil

@@ -86,7 +86,8 @@ func (s *Store) copyTable(out sstable.RawWriter, name string, bounds pebble.KeyR
 			lost[0].Start = before
 		}
 		var after []byte
-		if after, err = lastReadable(r); after != nil && bytes.Compare(after, before) > 0 {
+		after, err = lastReadable(r)
+		if after != nil && bytes.Compare(after, before) > 0 {
 			lost[0].End = append(after, 0)
 			_, err = copyEntries(out, r, after)
 		}

@@ -1,8 +1,6 @@
 package store
 
 import (
-	"encoding/binary"
-
 	"github.com/cockroachdb/pebble/v2"
 
 	"github.com/starmirror/starmirror/commit"
@@ -31,7 +29,7 @@ func (s *Store) newSlot() (uint64, error) {
 	defer s.slotMu.Unlock()
 	if s.nextSlot == s.slotLimit {
 		limit := s.slotLimit + slotsPerSync
-		if err := s.set([]byte(slotLimitKey), binary.BigEndian.AppendUint64(nil, limit), pebble.Sync); err != nil {
+		if err := s.set([]byte(slotLimitKey), encodeNumber(limit), pebble.Sync); err != nil {
 			return 0, err
 		}
 		s.slotLimit = limit
@@ -45,41 +43,28 @@ func (s *Store) freeSlot(l looseSlot) error {
 	b := s.NewBatch()
 	err := scanCollections(s.db, l.slot, func(collection []byte) error {
 		b.delete(collectionKey(nil, collection, l.did, l.slot))
-		if b.b.Len() > 1<<20 {
-			return b.flush()
-		}
-		return nil
+		return b.spill()
 	})
 	// Damaged records must not outlive their repair. Readers skip index entries of a freed slot.
 	if err != nil && !IsDamage(err) {
 		return err
 	}
-	for _, prefix := range []byte{prefixRecord, prefixChanged} {
-		_ = b.pebble().DeleteRange(numberKey(nil, prefix, l.slot), numberKey(nil, prefix, l.slot+1), nil)
-	}
+	b.deleteAll(numberKey(nil, prefixRecord, l.slot))
+	b.deleteAll(numberKey(nil, prefixChanged, l.slot))
 	b.delete(numberKey(nil, prefixOutline, l.slot))
-	b.set(didSlotKey(prefixFormerSlot, l.did, l.slot), nil)
+	b.set(didKey(prefixFormerSlot, l.did, l.slot), nil)
 	if l.erased {
-		b.set(didSlotKey(prefixErased, l.did, l.slot), nil)
-		defer s.wakePurge()
+		b.set(didKey(prefixErased, l.did, l.slot), nil)
+		defer s.erased.Send()
 	}
 	b.delete(l.key())
 	return b.flush()
 }
 
-func (s *Store) freeSlots(slots []looseSlot) error {
-	for _, slot := range slots {
-		if err := s.freeSlot(slot); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // freeLooseSlots cannot tell which slots a crash has cut off from an erasure, so it purges them all.
 func (s *Store) freeLooseSlots() error {
 	return scanPrefix(s.db, []byte{prefixLooseSlot}, func(key, did []byte) error {
-		return s.freeSlot(looseSlot{binary.BigEndian.Uint64(key[1:]), string(did), true})
+		return s.freeSlot(looseSlot{lastNumber(key), string(did), true})
 	})
 }
 
@@ -99,7 +84,7 @@ func (b *Batch) release(h *Head, erased bool) {
 // this copy and of earlier ones leave the disk soon after the views that are open have closed.
 func (b *Batch) Erase(h *Head) error {
 	b.erase(h)
-	return b.dropPaths(h.DID)
+	return b.s.read(func() error { return b.dropPaths(h.DID) })
 }
 
 func (b *Batch) erase(h *Head) {
@@ -114,10 +99,9 @@ func (b *Batch) erase(h *Head) {
 func (b *Batch) Install(h *Head, l *Loader, c *commit.Commit, signer commit.Key) {
 	b.release(h, false)
 	e := b.heads[h.DID]
-	e.mends = min(e.mends, l.mends)
+	e.mends, e.written = min(e.mends, l.mends), true
 	b.delete(l.loose.key())
 	l.installed = true
 	h.Slot, h.Records, h.Bytes = l.loose.slot, l.records, l.bytes
-	b.written[h.DID] = struct{}{}
 	b.setCommit(h, c, signer)
 }

@@ -3,9 +3,11 @@ package store
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.uber.org/zap"
 
+	"github.com/starmirror/starmirror/internal/clock"
 	"github.com/starmirror/starmirror/internal/pool"
 )
 
@@ -32,42 +35,42 @@ type Options struct {
 
 // A Store is an open database.
 type Store struct {
-	db   *pebble.DB
-	lock *pebble.Lock
-	dir  string
-	opts Options
+	db    *pebble.DB
+	dir   string
+	opts  Options
+	files *pebbleFS
+	locks []io.Closer
 	// tables holds the options that Pebble runs with, for the tables that a Loader writes.
 	tables *pebble.Options
 	heads  headCache
 	// loadBatches keeps the large batches of loaders apart from Pebble's pool of small ones.
 	loadBatches pool.Pool[pebble.Batch]
 
-	logs *replayFS
-
 	// gate is closed while a table is mended. Each write holds it open, and each read but a scan of records.
 	gate             sync.RWMutex
 	mending, stalled atomic.Bool
 	// mends counts the mendings. What was read before one may be gone after it.
 	mends          atomic.Uint64
-	damage         atomic.Pointer[damageState]
 	damagedTables  chan error
-	mended, erased chan struct{}
+	mended, erased clock.Signal
 	stop           context.CancelFunc
 	background     sync.WaitGroup
 
+	// damageMu orders the changes to damage and to its file.
+	damageMu sync.Mutex
+	damage   atomic.Pointer[damageState]
 	// decisionsMu guards the file of decisions, and decided, its length.
 	decisionsMu sync.Mutex
-	decided     int64
+	decided     uint64
 	// syncMu guards the numbers of the last sync begun and the last one done, and the file of that.
 	syncMu        sync.Mutex
-	syncs, synced int64
-	syncedFile    vfs.File
+	syncs, synced uint64
 	newLog        atomic.Bool
 
-	opened   atomic.Bool
-	failOnce sync.Once
-	failed   chan struct{}
-	failure  error // set before failed is closed
+	opened atomic.Bool
+	// working ends with the first failed write, which is its cause.
+	working    context.Context
+	setFailure context.CancelCauseFunc
 
 	lastDivergence atomic.Uint64
 	// trimMu guards trimmed, the highest ID that the cap has taken from the log.
@@ -88,31 +91,25 @@ type Store struct {
 // Open opens the store in dir, or creates one. It refuses a store that another
 // process has open, and leaves one of a newer format untouched.
 func Open(dir string, opts Options) (*Store, error) {
-	if opts.CacheSize <= 0 {
-		opts.CacheSize = 256 << 20
-	}
-	if opts.MaxDivergences == 0 {
-		opts.MaxDivergences = 50_000
-	}
-	if opts.FS == nil {
-		opts.FS = vfs.Default
-	}
-	if opts.Logger == nil {
-		opts.Logger = zap.NewNop()
-	}
+	opts.CacheSize = cmp.Or(max(opts.CacheSize, 0), 256<<20)
+	opts.MaxDivergences = cmp.Or(opts.MaxDivergences, 50_000)
+	opts.FS = cmp.Or(opts.FS, vfs.Default)
+	opts.Logger = cmp.Or(opts.Logger, zap.NewNop())
 	s := &Store{
-		dir: dir, opts: opts, heads: newHeadCache(opts.CacheSize), logs: &replayFS{FS: opts.FS}, jobs: map[Queue]*floor{},
-		failed: make(chan struct{}), damagedTables: make(chan error, 1), mended: make(chan struct{}, 1), erased: make(chan struct{}, 1),
+		dir: dir, opts: opts, heads: newHeadCache(opts.CacheSize), jobs: map[Queue]*floor{},
+		damagedTables: make(chan error, 1), mended: clock.NewSignal(), erased: clock.NewSignal(),
 	}
+	s.working, s.setFailure = context.WithCancelCause(context.Background())
 	s.loadBatches.Keep = 2
-	if err := s.claimFolder(); err != nil {
-		return nil, err
-	}
+	s.files = &pebbleFS{FS: opts.FS, s: s}
 	s.tables = s.pebbleOptions()
+	if err := s.claimFolder(); err != nil {
+		return nil, errors.Join(err, s.release())
+	}
 	if err := s.recover(); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the store in %s: %w", dir, cmp.Or(s.Err(), err)), s.release())
 	}
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, stop := context.WithCancel(s.working)
 	s.stop = stop
 	if !opts.ReadOnly {
 		s.background.Go(func() { s.runMends(ctx) })
@@ -131,7 +128,7 @@ func (s *Store) recover() error {
 	if err == nil && !s.opts.ReadOnly {
 		err = s.makeRoom()
 	}
-	s.logs.done = true
+	s.files.done = true
 	if err != nil {
 		return err
 	}
@@ -142,10 +139,7 @@ func (s *Store) recover() error {
 		}
 		return nil
 	}
-	if err := s.openSyncedFile(); err != nil {
-		return err
-	}
-	// A rebuild would wipe the traces of lost writes, so they are looked for first.
+	// A rebuild would wipe the traces of lost writes, so that check comes first.
 	err = s.checkSyncs()
 	if IsDamage(err) {
 		err = errors.Join(err, s.changeDamage(func(d *damageState) { d.Outdated = true }))
@@ -155,8 +149,7 @@ func (s *Store) recover() error {
 			return err
 		}
 	}
-	decisions := func() error { return s.loadDecisions(false) }
-	for _, step := range []func() error{s.rebuild, s.loadState, decisions, s.freeLooseSlots} {
+	for _, step := range []func() error{s.rebuild, s.loadState, s.loadDecisions, s.freeLooseSlots} {
 		if err := s.read(step); err != nil {
 			return err
 		}
@@ -174,23 +167,16 @@ func (s *Store) loadState() error {
 	s.totals = totals
 	s.archive.lower([]byte{prefixArchive})
 	s.mu.Unlock()
-	s.slotLimit = 1
-	err := get(s.db, []byte(slotLimitKey), func(value []byte) error {
-		s.slotLimit = binary.BigEndian.Uint64(value)
-		return nil
-	})
+	limit, err := s.getNumber(slotLimitKey)
+	s.slotLimit = max(limit, 1)
 	s.nextSlot = s.slotLimit
-	erased, erasedErr := firstKey(s.db, []byte{prefixErased}, []byte{prefixErased + 1})
-	if erased != nil {
-		s.wakePurge()
-	}
-	return cmp.Or(err, erasedErr, s.findQueues(), s.findDivergences())
+	return cmp.Or(err, s.findErasures(), s.findQueues(), s.findDivergences())
 }
 
 // Close syncs and closes the store. Views and loaders must be closed first.
 func (s *Store) Close() error {
 	s.stop()
-	if s.Err() == nil && !s.opts.ReadOnly {
+	if s.writable() == nil {
 		done := make(chan struct{})
 		go func() {
 			defer close(done)
@@ -199,12 +185,12 @@ func (s *Store) Close() error {
 			defer cancel()
 			_, _ = s.purge(ctx) // the next start does the rest
 			if s.Sync() == nil {
-				_ = s.syncedFile.Sync()
+				_ = s.writeAt(syncedFile, "", 0, pebble.Sync)
 			}
 		}()
 		select {
 		case <-done:
-		case <-s.failed:
+		case <-s.Failed():
 		}
 	}
 	return errors.Join(s.Err(), s.release())
@@ -216,18 +202,10 @@ func (s *Store) release() (err error) {
 		s.opened.Store(false)
 		err = s.db.Close()
 	}
-	if s.syncedFile != nil && s.Err() == nil {
-		err = errors.Join(err, s.syncedFile.Close())
+	for _, lock := range slices.Backward(s.locks) {
+		err = errors.Join(err, lock.Close())
 	}
-	return errors.Join(err, s.lock.Close())
-}
-
-// apply commits and closes b.
-func (s *Store) apply(b *pebble.Batch, opts *pebble.WriteOptions) error {
-	if err := s.commit(b, opts); err != nil {
-		return err
-	}
-	return b.Close()
+	return err
 }
 
 func (s *Store) writable() error {
@@ -255,13 +233,22 @@ func (s *Store) commit(b *pebble.Batch, opts *pebble.WriteOptions) (err error) {
 func (s *Store) set(key, value []byte, opts *pebble.WriteOptions) error {
 	b := s.db.NewBatch()
 	_ = b.Set(key, value, nil)
-	return s.apply(b, opts)
+	return s.commit(b, opts)
+}
+
+// getNumber returns 0 for a missing key.
+func (s *Store) getNumber(key string) (n uint64, err error) {
+	err = get(s.db, []byte(key), func(value []byte) error {
+		n = lastNumber(value)
+		return nil
+	})
+	return n, err
 }
 
 // Compact rewrites the whole store in its smallest form.
 func (s *Store) Compact(ctx context.Context) error {
-	if s.opts.ReadOnly {
-		return ErrReadOnly
+	if err := s.writable(); err != nil {
+		return err
 	}
 	for {
 		if err := brief(s.db.Compact(ctx, []byte{0}, []byte{0xff}, true)); !s.mendAfter(err) {
@@ -284,6 +271,11 @@ func get(r pebble.Reader, key []byte, use func(value []byte) error) error {
 	}
 	defer closer.Close()
 	return use(value)
+}
+
+// getJSON leaves v as it is for a missing key.
+func getJSON[T any](r pebble.Reader, key []byte, v *T) error {
+	return get(r, key, func(value []byte) error { return json.Unmarshal(value, v) })
 }
 
 // errStop ends a scan early without an error.
@@ -323,11 +315,15 @@ func scanPrefix(r pebble.Reader, prefix []byte, visit func(key, value []byte) er
 	return scan(r, prefix, prefixEnd(prefix), false, visit)
 }
 
-// firstKey returns a copy of the least key in [from, to), or nil.
-func firstKey(r pebble.Reader, from, to []byte) (first []byte, err error) {
-	err = scan(r, from, to, false, func(key, _ []byte) error {
-		first = append(first, key...)
-		return errStop
-	})
-	return first, err
+// seekScan visits the first key that starts with prefix, and then each time the first from where visit says.
+func seekScan(r pebble.Reader, prefix []byte, visit func(key []byte) (next []byte, err error)) error {
+	it, err := r.NewIter(&pebble.IterOptions{LowerBound: prefix, UpperBound: prefixEnd(prefix)})
+	if err != nil {
+		return err
+	}
+	defer it.Close()
+	for next := prefix; err == nil && it.SeekGE(next); {
+		next, err = visit(it.Key())
+	}
+	return cmp.Or(unlessStop(err), brief(it.Error()))
 }

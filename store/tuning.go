@@ -17,9 +17,8 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	compactions := max(1, runtime.GOMAXPROCS(0)/2)
 	writeBuffer := min(max(s.opts.CacheSize/8, 1<<20), 128<<20)
 	o := &pebble.Options{
-		FS:                 haltingFS{s.logs, s},
+		FS:                 s.files,
 		Cleaner:            deletingCleaner{},
-		Lock:               s.lock,
 		ReadOnly:           s.opts.ReadOnly,
 		Logger:             pebbleLogger{s},
 		Merger:             tallyMerger(),

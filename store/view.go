@@ -73,22 +73,23 @@ func (v *View) ScanReverse(from, to []byte, visit func(path, record []byte) erro
 }
 
 // Until returns the view as a source whose scans end with a context.
-func (v *View) Until(ctx context.Context) star.Source { return viewUntil{ctx, v} }
-
-type viewUntil struct {
-	ctx  context.Context
-	view *View
+func (v *View) Until(ctx context.Context) star.Source {
+	return source(func(from, to []byte, visit func(path, record []byte) error) error {
+		n := 0
+		return v.Scan(from, to, func(path, record []byte) error {
+			n++
+			if n%256 == 0 && ctx.Err() != nil {
+				return ctx.Err()
+			}
+			return visit(path, record)
+		})
+	})
 }
 
-func (s viewUntil) Scan(from, to []byte, visit func(path, record []byte) error) error {
-	n := 0
-	return s.view.Scan(from, to, func(path, record []byte) error {
-		n++
-		if n%256 == 0 && s.ctx.Err() != nil {
-			return s.ctx.Err()
-		}
-		return visit(path, record)
-	})
+type source func(from, to []byte, visit func(path, record []byte) error) error
+
+func (s source) Scan(from, to []byte, visit func(path, record []byte) error) error {
+	return s(from, to, visit)
 }
 
 // Collections returns the first names of the repo's collections, in the order of their records.
@@ -137,22 +138,12 @@ func scanSlot(r pebble.Reader, slot uint64, from, to []byte, reverse bool, visit
 
 // scanCollections seeks from each collection of a slot to the next.
 func scanCollections(r pebble.Reader, slot uint64, visit func(collection []byte) error) error {
-	it, err := r.NewIter(&pebble.IterOptions{LowerBound: recordKey(nil, slot, nil), UpperBound: recordKey(nil, slot+1, nil)})
-	if err != nil {
-		return err
-	}
-	defer it.Close()
-	for ok := it.First(); ok; {
-		path := it.Key()[slotKeySize:]
-		collection := collectionOf(path)
-		if err := visit(collection); err != nil {
-			return unlessStop(err)
-		}
+	return seekScan(r, recordKey(nil, slot, nil), func(key []byte) ([]byte, error) {
+		path := key[slotKeySize:]
+		collection, after := collectionOf(path), byte('/'+1)
 		if len(collection) == len(path) {
-			ok = it.Next()
-		} else {
-			ok = it.SeekGE(append(recordKey(nil, slot, collection), '/'+1))
+			after = 0
 		}
-	}
-	return brief(it.Error())
+		return append(recordKey(nil, slot, collection), after), visit(collection)
+	})
 }
