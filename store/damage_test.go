@@ -488,3 +488,32 @@ func TestAStoreThatDamageHasStalledOpensAgain(t *testing.T) {
 		t.Errorf("%d repos are whole, with %+v", whole, s.Damage())
 	}
 }
+
+func TestARestoredRemovalTakesThePathsFromTheLog(t *testing.T) {
+	dir := t.TempDir()
+	s := openDir(t, dir)
+	install(t, s, didOf(1), recordsOf(1))
+	change(t, s, didOf(1), func(b *store.Batch, h *store.Head) error {
+		b.Log(store.Divergence{DID: h.DID, Detail: "a.b.c/1 differs", Paths: []string{"a.b.c/1"}})
+		return nil
+	})
+	must(t, s.Close())
+	behind := clone(t, dir)
+	s = openDir(t, dir)
+	decide(t, s)
+	must(t, s.Close())
+	rewrite(t, filepath.Join(behind, "DECISIONS"), func([]byte) []byte {
+		decisions, err := os.ReadFile(filepath.Join(dir, "DECISIONS"))
+		must(t, err)
+		return decisions
+	})
+
+	s = openDir(t, behind)
+	defer s.Close()
+	check(t, s)
+	log, err := s.Divergences(didOf(1), 0, 10)
+	must(t, err)
+	if len(log) != 1 || len(log[0].Paths) > 0 || log[0].Detail != "" {
+		t.Errorf("the log has %+v", log)
+	}
+}

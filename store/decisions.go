@@ -106,6 +106,9 @@ func (s *Store) restoreDecision(did string, d decision) error {
 	b.Save(h)
 	if d.status == StatusRemoved {
 		b.erase(h)
+		if err := b.dropPaths(did); err != nil {
+			return err
+		}
 	}
 	if err := b.write(); err != nil {
 		return err
