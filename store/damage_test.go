@@ -517,3 +517,27 @@ func TestARestoredRemovalTakesThePathsFromTheLog(t *testing.T) {
 		t.Errorf("the log has %+v", log)
 	}
 }
+
+func TestALossGivesNoFreedSlotToAnotherRepo(t *testing.T) {
+	dir := t.TempDir()
+	s := openDir(t, dir)
+	install(t, s, "did:x:a", recordsOf(1))
+	for range 100 {
+		must(t, load(t, s, "did:x:a", recordsOf(1)).Close())
+	}
+	must(t, errors.Join(s.LoseSlotLimit(), s.Close()))
+
+	s = openDir(t, dir)
+	install(t, s, "did:x:b", recordsOf(2))
+	change(t, s, "did:x:a", (*store.Batch).Erase)
+	must(t, s.Close()) // which purges all the slots that the erased repo has had
+
+	s = openDir(t, dir)
+	defer s.Close()
+	v, err := s.View("did:x:b")
+	must(t, err)
+	defer v.Close()
+	if records := read(t, v); !maps.Equal(records, recordsOf(2)) {
+		t.Errorf("another repo's erasure has left %d records", len(records))
+	}
+}

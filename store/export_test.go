@@ -43,3 +43,9 @@ func (s *Store) Pile() error {
 	}
 	return errors.Join(err, db.Close())
 }
+
+// LoseSlotLimit leaves the store as a crash would, right after a table with the highest slot's number was left behind.
+func (s *Store) LoseSlotLimit() error {
+	key := []byte(slotLimitKey)
+	return errors.Join(s.db.Delete(key, nil), s.noteDamage("a test", false, gaps{through(key, key)}))
+}

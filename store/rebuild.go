@@ -76,19 +76,25 @@ func (r *rebuilding) inUse(slot uint64) bool { return r.used.Bit(int(slot)) == 1
 // findLooseSlots marks the slots that no head points to, and only those, and keeps every slot from being used again.
 func (r *rebuilding) findLooseSlots() error {
 	b, s := r.b, r.b.s
+	limit, err := s.getNumber(slotLimitKey)
+	limit = max(limit, s.slotLimit, uint64(r.used.BitLen()), 1)
 	marked := map[uint64]bool{}
-	err := scanPrefix(s.db, []byte{prefixLooseSlot}, func(key, _ []byte) error {
-		marked[lastNumber(key)] = true
-		if r.inUse(lastNumber(key)) {
+	err = cmp.Or(err, scanPrefix(s.db, []byte{prefixLooseSlot}, func(key, _ []byte) error {
+		slot := lastNumber(key)
+		marked[slot], limit = true, max(limit, slot+1)
+		if r.inUse(slot) {
 			b.delete(key)
 		}
 		return nil
-	})
-	limit, limitErr := s.getNumber(slotLimitKey)
-	if err := cmp.Or(err, limitErr); err != nil {
+	}))
+	// A purge empties the slots that a repo has had, whoever has them by then.
+	err = cmp.Or(err, scanPrefix(s.db, []byte{prefixFormerSlot}, func(key, _ []byte) error {
+		limit = max(limit, lastNumber(key)+1)
+		return nil
+	}))
+	if err != nil {
 		return err
 	}
-	limit = max(limit, s.slotLimit, uint64(r.used.BitLen()), 1)
 	err = seekScan(s.db, []byte{prefixRecord}, func(key []byte) (_ []byte, err error) {
 		slot := lastNumber(key[:slotKeySize])
 		limit = max(limit, slot+1)
