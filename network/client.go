@@ -39,6 +39,10 @@ type Config struct {
 
 	// LookupTXT stands in for the system's DNS resolver if it is set.
 	LookupTXT func(ctx context.Context, name string) ([]string, error)
+
+	// Dial, if set, opens the connections that the address guard does not check: those to
+	// the operator's own base URLs and to a proxy, and with AllowPrivateHosts all of them.
+	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
 }
 
 // A Client is a Directory and a Hosts. It is safe for concurrent use.

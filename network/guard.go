@@ -38,8 +38,11 @@ func (c *Client) newTransport(guarded bool) *http.Transport {
 	}
 	if guarded {
 		dialer.Control = refusePrivate
-	} else {
-		t.Proxy = func(req *http.Request) (*url.URL, error) { return c.proxy(req) }
+		return t
+	}
+	t.Proxy = func(req *http.Request) (*url.URL, error) { return c.proxy(req) }
+	if c.cfg.Dial != nil {
+		t.DialContext = c.cfg.Dial
 	}
 	return t
 }

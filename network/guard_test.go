@@ -1,6 +1,7 @@
 package network
 
 import (
+	"context"
 	"errors"
 	"net"
 	"testing"
@@ -31,6 +32,22 @@ func TestPrivateAddressesAreRefusedAtDialTime(t *testing.T) {
 			}
 			if n.dialled() != 0 {
 				t.Errorf("%s: dialled %q", ip, n.dials)
+			}
+		})
+	}
+}
+
+func TestTheCallersDialGetsOnlyWhatTheGuardDoesNotCheck(t *testing.T) {
+	for _, allow := range []bool{false, true} {
+		dialled := false
+		dial := func(context.Context, string, string) (net.Conn, error) {
+			dialled = true
+			return nil, errors.New("connection refused")
+		}
+		inNetwork(t, Config{Dial: dial, AllowPrivateHosts: allow}, func(t *testing.T, n *network) {
+			n.ips["pds.test"] = "10.0.0.1"
+			if _, err := n.download(pds, alice); errors.Is(err, ErrPrivateHost) == allow || dialled != allow {
+				t.Errorf("with AllowPrivateHosts %t: dialled is %t, and the error is %v", allow, dialled, err)
 			}
 		})
 	}

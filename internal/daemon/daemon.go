@@ -41,6 +41,9 @@ type Options struct {
 	Tick time.Duration
 	// Store may replace the file system and the limits of the store.
 	Store store.Options
+	// Listen and Dial may replace the system's sockets. network.Config says which connections Dial opens.
+	Listen func(network, addr string) (net.Listener, error)
+	Dial   func(ctx context.Context, network, addr string) (net.Conn, error)
 }
 
 // A Daemon has its store open and its ports bound.
@@ -64,6 +67,9 @@ func Open(ctx context.Context, settings config.Config, opts Options) (_ *Daemon,
 	if opts.Tick == 0 {
 		opts.Tick = time.Second
 	}
+	if opts.Listen == nil {
+		opts.Listen = net.Listen
+	}
 	d := &Daemon{settings: settings, opts: opts}
 	defer func() {
 		if err != nil {
@@ -73,10 +79,10 @@ func Open(ctx context.Context, settings config.Config, opts Options) (_ *Daemon,
 	if err := d.openStore(); err != nil {
 		return nil, err
 	}
-	if d.publicPort, err = listen(settings.Listen, "--listen"); err != nil {
+	if d.publicPort, err = d.listen(settings.Listen, "--listen"); err != nil {
 		return nil, err
 	}
-	if d.adminPort, err = listen(settings.AdminListen, "--admin-listen"); err != nil {
+	if d.adminPort, err = d.listen(settings.AdminListen, "--admin-listen"); err != nil {
 		return nil, err
 	}
 	d.settings.Listen, d.settings.AdminListen = bound(settings.Listen, d.publicPort), bound(settings.AdminListen, d.adminPort)
@@ -154,7 +160,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	d.upstream, err = network.New(network.Config{
 		Relay: s.Relay, Source: s.Source, PLC: s.PLC, HandleResolver: s.HandleResolver, AllowPrivateHosts: s.AllowPrivateHosts,
 		PLCRate: s.PLCRate, HostRate: s.HostRate, MinSpeed: s.MinDownloadSpeed, MaxRepoSize: s.MaxRepoSize,
-		Version: d.opts.Version, Contact: s.Contact,
+		Version: d.opts.Version, Contact: s.Contact, Dial: d.opts.Dial,
 	})
 	if err != nil {
 		return err
@@ -177,7 +183,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	parts := &cluster.Parts{Packs: packs}
 	d.Mirror, err = mirror.New(d.Store, mirror.Config{
 		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Hosts: d.upstream,
-		Stream: consumer.Config{UserAgent: d.upstream.UserAgent(), MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100},
+		Stream: consumer.Config{UserAgent: d.upstream.UserAgent(), MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100, Dial: d.opts.Dial},
 		All:    s.All, Repos: repos, Owns: owns,
 		Packs: parts, ArchiveInterval: s.ArchiveInterval,
 		AuditInterval: s.AuditInterval, ReplayWindow: s.ReplayWindow, ResetCursor: s.ResetCursor,
@@ -221,6 +227,9 @@ func (d *Daemon) follow(did string) error {
 }
 
 func (d *Daemon) diskLow() bool {
+	if d.settings.MinFreeDisk == 0 {
+		return false
+	}
 	free, err := durable.FreeSpace(d.settings.Data)
 	return err == nil && free < uint64(d.settings.MinFreeDisk)
 }

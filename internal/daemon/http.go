@@ -14,8 +14,8 @@ import (
 	"github.com/starmirror/starmirror/internal/server"
 )
 
-func listen(addr, flag string) (net.Listener, error) {
-	port, err := net.Listen("tcp", addr)
+func (d *Daemon) listen(addr, flag string) (net.Listener, error) {
+	port, err := d.opts.Listen("tcp", addr)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("the address %s is in use by another program; stop that one, or choose another address with %s", addr, flag)
 	}
