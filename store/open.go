@@ -118,7 +118,11 @@ func firstBadRecord(log wal.LogicalLog) (path string, offset int64) {
 
 // openDatabase opens Pebble in spite of a damaged log, and of tables that are missing or cut, which it returns.
 func (s *Store) openDatabase() (damaged []error, err error) {
-	s.db, err = pebble.Open(s.dir, s.tables)
+	first := s.tables.Clone()
+	if s.opts.NoPolling {
+		first.Experimental.CompactionScheduler = pebble.NewConcurrencyLimitSchedulerWithNoPeriodicGrantingForTest()
+	}
+	s.db, err = pebble.Open(s.dir, first)
 	if err == nil {
 		return nil, nil
 	}

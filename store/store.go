@@ -28,6 +28,9 @@ type Options struct {
 	// ReadOnly opens an existing store or backup, and changes nothing in its folder.
 	// Several readers may have it open together, but not along with a writer.
 	ReadOnly bool
+	// NoPolling is for tests whose days pass under testing/synctest. Pebble then does
+	// not ask itself ten times a second whether it may start another compaction.
+	NoPolling bool
 	// FS replaces the operating system's file system.
 	FS     vfs.FS
 	Logger *zap.Logger
