@@ -139,7 +139,9 @@ func (c *Consumer) Run(ctx context.Context, handle func(*Event) error) error {
 		if end.progress {
 			backoff = c.cfg.MinBackoff
 		}
-		wait := max(backoff-rand.N(backoff/2+1), end.retryAfter)
+		// The clock seeds the jitter, so that a run under testing/synctest repeats.
+		jitter := rand.New(rand.NewPCG(uint64(time.Now().UnixNano()), 0)).Int64N(int64(backoff/2 + 1))
+		wait := max(backoff-time.Duration(jitter), end.retryAfter)
 		backoff = min(2*backoff, c.cfg.MaxBackoff)
 		c.report(end.err, wait)
 		if err := clock.Sleep(ctx, wait); err != nil {

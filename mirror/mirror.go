@@ -126,6 +126,7 @@ func (m *Mirror) Run(ctx context.Context) error {
 	start := func(parts ...func(context.Context) error) {
 		for _, run := range parts {
 			g.Go(func() error { return clock.UnlessEnded(ctx, run(ctx)) })
+			clock.Yield(101) // or their timers would fire at the same instants
 		}
 	}
 	start(m.stream.Run, m.auditor.Run, m.auditor.FollowDamage, m.keeper.Run, func(ctx context.Context) error {

@@ -126,6 +126,7 @@ type host struct {
 	maxBackoff time.Duration
 
 	requests, bytes atomic.Int64
+	waits           atomic.Int64 // for the end of a pause
 	vettedUntil     atomic.Int64 // in Unix seconds: till then its name may go to the proxy
 
 	support                    support
@@ -167,9 +168,16 @@ func (h *host) served(r request) {
 func (h *host) await(ctx context.Context) error {
 	deadline := time.Now().Add(h.maxWait)
 	for {
-		if until := h.paused(); until.After(deadline) {
+		until := h.paused()
+		if until.After(deadline) {
 			return h.busy(until)
-		} else if err := clock.Sleep(ctx, time.Until(until)); err != nil {
+		}
+		wait := time.Until(until)
+		if wait > 0 {
+			// Those who wait out a pause wake a little apart, so that no race decides their order.
+			wait += time.Duration(1+h.waits.Add(1)%1000) * time.Microsecond
+		}
+		if err := clock.Sleep(ctx, wait); err != nil {
 			return err
 		}
 		now := time.Now()

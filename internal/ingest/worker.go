@@ -86,6 +86,7 @@ func (w *worker) run(ctx context.Context, stop <-chan struct{}) error {
 		w.mu.Unlock()
 		err := w.applyGroup(ctx, group)
 		for _, did := range woken {
+			clock.Yield(1) // whoever woke us may have more to record
 			err = errors.Join(err, w.replay(ctx, did))
 		}
 		if err != nil || stopped && len(group) == 0 {

@@ -91,6 +91,7 @@ func (s *Scheduler) Run(ctx context.Context) error {
 	g.Go(func() error {
 		timer := time.NewTimer(0)
 		for {
+			s.catchUp()
 			next, err := s.startDue(ctx, g, time.Now())
 			if err != nil {
 				return err
@@ -109,6 +110,19 @@ func (s *Scheduler) Run(ctx context.Context) error {
 	return g.Wait()
 }
 
+// catchUp takes in all the news of this instant, so that its order does not decide what starts.
+func (s *Scheduler) catchUp() {
+	for clock.Yield(3); ; {
+		select {
+		case <-s.wake:
+		case e := <-s.ended:
+			s.end(e)
+		default:
+			return
+		}
+	}
+}
+
 func (s *Scheduler) end(e end) {
 	q := s.queues[e.queue]
 	delete(q.running, e.did)
@@ -125,7 +139,12 @@ func (s *Scheduler) startDue(ctx context.Context, g *errgroup.Group, now time.Ti
 	next = clock.Earlier(cmp.Or(next, now.Add(time.Hour)), now.Add(60*s.cfg.Tick))
 	// The servers go in rotation, from the one after the last.
 	from := s.last + 1
-	slices.SortFunc(due, func(a, b store.Queue) int { return cmp.Compare(a.Lane-from, b.Lane-from) })
+	slices.SortFunc(due, func(a, b store.Queue) int {
+		if a.Lane == b.Lane && a.Urgent {
+			return -1
+		}
+		return cmp.Or(cmp.Compare(a.Lane-from, b.Lane-from), 1)
+	})
 	for _, id := range due {
 		again, err := s.startOne(ctx, g, id, now)
 		if err != nil {
@@ -186,5 +205,6 @@ func (s *Scheduler) startOne(ctx context.Context, g *errgroup.Group, id store.Qu
 		}
 		return err
 	})
+	clock.Yield(3) // jobs reach their server's rate limit in the order of their starts
 	return now, nil
 }

@@ -121,6 +121,7 @@ func (l *listing) walkAll(ctx context.Context) error {
 	l.HostsListed.Store(0)
 	l.ReposListed.Store(0)
 	g.Go(func() error { return l.walkRepos(ctx, l.rules.Relay) })
+	clock.Yield(1) // both walks ask the relay
 	hosts, failure := l.walkHosts(ctx)
 	l.Hosts.Store(int64(1 + len(hosts)))
 	for _, host := range hosts {
