@@ -21,6 +21,8 @@
 // The same seed and calls give the same DIDs, keys and records, except that a did:web names a port.
 // Revs start one to two hours ago, or at [Config.Epoch], and are never in the future.
 //
+// With [Config.Memory] it opens no socket, and can run inside a testing/synctest bubble.
+//
 // Every method is safe for concurrent use. Wrong use, such as a write to an account that [Network.ServeFile]
 // made, panics.
 //

@@ -121,7 +121,7 @@ func (r *Relay) subscribe(req *request) {
 	}
 	l.update(func() { l.subscribers[s] = struct{}{} })
 	reader.Go(func() { l.read(s) })
-	l.stream(s)
+	l.stream(s, r.Server.config.latency)
 }
 
 // read answers pings, and notices when the client leaves.
@@ -134,7 +134,7 @@ func (l *frameLog) read(s *subscriber) {
 	}
 }
 
-func (l *frameLog) stream(s *subscriber) {
+func (l *frameLog) stream(s *subscriber, latency func(string) time.Duration) {
 	var buf cbor
 	for {
 		l.mu.Lock()
@@ -157,6 +157,7 @@ func (l *frameLog) stream(s *subscriber) {
 			s.dismiss("ConsumerTooSlow", "The subscriber fell out of the window.")
 			return
 		case !skip:
+			time.Sleep(latency("frame"))
 			buf = f.message.appendFrame(buf[:0], f.seq, f.emitted)
 			if s.conn.WriteMessage(websocket.BinaryMessage, buf) != nil {
 				return

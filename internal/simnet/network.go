@@ -28,6 +28,11 @@ type Config struct {
 	MaxPage int
 	// CDNTimeout is how long [DeadBehindCDN] hangs. The default is 20 s.
 	CDNTimeout time.Duration
+	// Memory, if set, takes the place of sockets. Each request then has a connection of its own, and each
+	// request and frame a latency of its own, so that in a testing/synctest bubble no two arrive at one instant.
+	Memory *Memory
+	// OnRequest, if set, is called with the URL of each request as it arrives, also at a server that is down.
+	OnRequest func(url string)
 }
 
 // A Network is a running set of servers and the accounts on them.
@@ -82,7 +87,7 @@ func (n *Network) start() (err error) {
 }
 
 func (n *Network) listen() (*Server, error) {
-	s, err := newServer()
+	s, err := newServer(&n.config)
 	if err != nil {
 		return nil, err
 	}

@@ -1,7 +1,6 @@
 package simnet
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
 	"net"
@@ -9,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -30,6 +30,7 @@ const (
 
 // A Server is one HTTP server of the network. It counts its requests and takes faults.
 type Server struct {
+	config   *Config
 	listener net.Listener
 	http     *http.Server
 	// running counts the accept loop and the handlers. It is raised under mu, and only while not closed.
@@ -61,12 +62,16 @@ type request struct {
 	fault Fault
 }
 
-func newServer() (*Server, error) {
-	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", "127.0.0.1:0")
+func newServer(config *Config) (*Server, error) {
+	listen := net.Listen
+	if config.Memory != nil {
+		listen = config.Memory.Listen
+	}
+	listener, err := listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, fmt.Errorf("simnet: %w", err)
 	}
-	return &Server{listener: listener, conns: map[*conn]struct{}{}, counts: map[counter]int{}}, nil
+	return &Server{config: config, listener: listener, conns: map[*conn]struct{}{}, counts: map[counter]int{}}, nil
 }
 
 func (s *Server) serve(handle func(*request)) {
@@ -76,6 +81,8 @@ func (s *Server) serve(handle func(*request)) {
 		Handler:           http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.dispatch(w, r, handle) }),
 		ReadHeaderTimeout: time.Minute,
 	}
+	// Which request gets an idle connection is a matter of chance, and decides whether the client repeats it.
+	s.http.SetKeepAlivesEnabled(s.config.Memory == nil)
 	s.running.Go(func() {
 		_ = s.http.Serve(trackingListener{s.listener, s}) // ends with an error when the listener is closed
 	})
@@ -89,8 +96,12 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, handle func(*r
 		req.did = "did:web:localhost%3A" + s.port()
 	}
 
+	if !s.travel(req) {
+		panic(http.ErrAbortHandler)
+	}
+
 	s.mu.Lock()
-	if s.closed {
+	if s.closed || s.down && s.config.Memory != nil {
 		s.mu.Unlock()
 		panic(http.ErrAbortHandler)
 	}
@@ -104,6 +115,18 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, handle func(*r
 	if fault == nil || fault.intercept(req) {
 		handle(req)
 	}
+}
+
+// travel waits for a request's latency, and returns false if the client left meanwhile.
+func (s *Server) travel(r *request) bool {
+	url := s.URL() + r.http.RequestURI
+	if latency := s.config.latency(url); latency > 0 && !r.wait(nil, latency) {
+		return false
+	}
+	if s.config.OnRequest != nil {
+		s.config.OnRequest(url)
+	}
+	return true
 }
 
 func (s *Server) count(r *request) {
@@ -166,13 +189,14 @@ func (s *Server) Up() {
 }
 
 // DropConnections cuts every open connection, websockets included, with no goodbye.
+// In [Memory], each breaks only when the server next writes to it, so that no two clients notice at one instant.
 func (s *Server) DropConnections() {
 	s.mu.Lock()
-	conns := s.conns
-	s.conns = map[*conn]struct{}{}
-	s.mu.Unlock()
-	for c := range conns {
-		_ = c.Conn.Close()
+	defer s.mu.Unlock()
+	for c := range s.conns {
+		if c.cut.Store(true); s.closed || s.config.Memory == nil {
+			_ = c.Conn.Close()
+		}
 	}
 }
 
@@ -185,6 +209,7 @@ type trackingListener struct {
 type conn struct {
 	net.Conn
 	server *Server
+	cut    atomic.Bool
 }
 
 func (l trackingListener) Accept() (net.Conn, error) {
@@ -193,7 +218,7 @@ func (l trackingListener) Accept() (net.Conn, error) {
 		if err != nil {
 			return nil, err
 		}
-		if c := (&conn{accepted, l.server}); l.server.admit(c) {
+		if c := (&conn{Conn: accepted, server: l.server}); l.server.admit(c) {
 			return c, nil
 		}
 		_ = accepted.Close()
@@ -203,11 +228,18 @@ func (l trackingListener) Accept() (net.Conn, error) {
 func (s *Server) admit(c *conn) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.down || s.closed {
+	if s.closed || s.down && s.config.Memory == nil {
 		return false
 	}
 	s.conns[c] = struct{}{}
 	return true
+}
+
+func (c *conn) Write(p []byte) (int, error) {
+	if c.cut.Load() {
+		_ = c.Conn.Close()
+	}
+	return c.Conn.Write(p)
 }
 
 func (c *conn) Close() error {
