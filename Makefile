@@ -3,6 +3,7 @@ include .ci/versions.mk
 GO       ?= go
 VERSION  ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 SEEDS    ?= 500
+DAYSEEDS ?= 20
 FUZZTIME ?= 30s
 ARCH     ?= $(shell $(GO) env GOARCH)
 TARGETS  ?= linux/amd64 darwin/arm64 windows/amd64
@@ -37,8 +38,8 @@ e2e: s3 ## Test the binary against the reference PDS, a browser and an S3 server
 demo: build ## Run the daemon against a simulated network
 	bin/starmirror demo
 
-soak: ## Run the fault simulation with SEEDS seeds
-	$(GO) test ./internal/simulation -run TestSimulation -count 1 -timeout 0 -seeds $(SEEDS)
+soak: ## Run the fault simulation with SEEDS seeds on sockets, and DAYSEEDS over simulated days
+	$(GO) test ./internal/simulation -run '^Test(Simulation|Days)$$' -count 1 -timeout 0 -seeds $(SEEDS) -day-seeds $(DAYSEEDS)
 
 fuzz: ## Run every fuzz target for FUZZTIME
 	GO='$(GO)' .ci/fuzz $(FUZZTIME)

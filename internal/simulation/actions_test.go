@@ -81,7 +81,7 @@ func (s *simulation) accountActions() []action {
 			s.unverifiable[a] = true
 		}},
 		{"migrate", 3, func(a *simnet.Account) {
-			s.send(a.Migrate(oneOf(r, s.net.Hosts()...), oneOf(r, simnet.LeaveDeactivated, simnet.LeaveNothing)))
+			s.send(a.Migrate(oneOf(r, s.hosts...), oneOf(r, simnet.LeaveDeactivated, simnet.LeaveNothing)))
 		}},
 		{"roll back", 2, func(a *simnet.Account) {
 			key := a.State().DIDKey

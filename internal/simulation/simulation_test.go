@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -18,11 +19,13 @@ var (
 
 const steps = 150
 
-// A simulation is one seeded run. The seed fixes what the network does, though
-// not how the daemon's goroutines interleave with it.
+// A simulation is one seeded run. The seed fixes what the network does. On sockets,
+// it does not fix how the daemon's goroutines interleave with that.
 type simulation struct {
 	*site
-	rand     *rand.Rand
+	rand *rand.Rand
+	// The actions choose among these.
+	hosts    []*simnet.Host
 	accounts []*simnet.Account
 
 	// held has the events that will come late, or again.
@@ -49,14 +52,12 @@ func TestSimulation(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			t.Parallel()
-			s := newSimulation(t, uint64(seed))
+			s := newSimulation(t, simnet.Config{Seed: uint64(seed), Hosts: 3, CDNTimeout: 5 * tick}, 3, 8)
+			s.settings.ArchiveInterval, s.settings.AuditInterval = 20*tick, 100*tick
 			s.start()
 			// An account that is withdrawn before the first listing could rightly stay unknown.
-			s.eventually(s.each(s.accounts, func(a *simnet.Account) error {
-				_, err := s.show(a)
-				return err
-			}))
-			stopWatching := watch(t, s.net, func() string { return s.urls.Load().public }, tick)
+			s.eventually(s.each(s.accounts, s.known))
+			stopWatching := s.watch(tick)
 			actions := s.actions()
 			for step := range steps {
 				a, action := s.accounts[s.rand.IntN(len(s.accounts))], pick(s.rand, actions)
@@ -67,29 +68,25 @@ func TestSimulation(t *testing.T) {
 			}
 			s.witness(s.accounts...)
 			s.heal()
-			s.eventually(s.each(s.accounts, func(a *simnet.Account) error {
-				s.witness(a)
-				if err := s.matches(a); err != nil {
-					return fmt.Errorf("%w\n\tthe truth is %+v", err, a.State())
-				}
-				return nil
-			}))
+			s.eventually(s.each(s.accounts, s.converged))
 			s.witness(s.accounts...)
 			served.Add(int64(stopWatching()))
 		})
 	}
 }
 
-func newSimulation(t *testing.T, seed uint64) *simulation {
+// newSimulation draws the rest of the network from its seed. The actions use only its first hosts.
+func newSimulation(t *testing.T, network simnet.Config, hosts, accounts int) *simulation {
+	seed := network.Seed
 	s := &simulation{
 		rand: rand.New(rand.NewPCG(seed, 0)), unverifiable: map[*simnet.Account]bool{}, forked: map[*simnet.Account]bool{},
 		profiles: map[*simnet.Host]simnet.Profile{}, witnesses: map[*simnet.Account]*witness{},
 	}
-	s.site = newSite(t, simnet.Config{
-		Seed: seed, Hosts: 3, TombstoneNotFound: s.chance(50), MaxPage: oneOf(s.rand, 0, 3), CDNTimeout: 5 * tick,
-		Relay: simnet.RelayConfig{CursorNotices: s.chance(30), NoListHosts: s.chance(20)},
-	})
-	for _, host := range s.net.Hosts() {
+	network.TombstoneNotFound, network.MaxPage = s.chance(50), oneOf(s.rand, 0, accounts*3/8)
+	network.Relay = simnet.RelayConfig{CursorNotices: s.chance(30), NoListHosts: s.chance(20)}
+	s.site = newSite(t, network)
+	s.hosts = s.net.Hosts()[:hosts]
+	for _, host := range s.hosts {
 		s.profiles[host] = oneOf(s.rand, simnet.WorkingProfiles()...)
 		host.SetProfile(s.profiles[host])
 		t.Logf("%s runs %s", host.URL(), host.Profile())
@@ -97,19 +94,38 @@ func newSimulation(t *testing.T, seed uint64) *simulation {
 	s.damaging = seed%4 == 0
 	c := &s.settings
 	c.All = s.chance(70)
-	for i := range 8 {
-		a := s.net.NewAccount(simnet.AccountConfig{Records: s.rand.IntN(40), Curve: simnet.Curve(i % 2), LegacyKeyForm: s.chance(30), Web: i == 0})
+	for i := range accounts {
+		a := s.net.NewAccount(simnet.AccountConfig{
+			Records: s.rand.IntN(40), Host: s.hosts[i%hosts], Curve: simnet.Curve(i % 2), LegacyKeyForm: s.chance(30), Web: i == 0,
+		})
 		s.accounts, s.witnesses[a] = append(s.accounts, a), newWitness()
 		// A named account is never erased for being missing, so some must go unnamed.
 		if !c.All || i%2 == 0 {
 			c.Repos = append(c.Repos, a.DID())
 		}
 	}
-	c.ArchiveInterval, c.AuditInterval = 20*tick, 100*tick
 	return s
 }
 
 func (s *simulation) chance(percent int) bool { return s.rand.IntN(100) < percent }
+
+func (s *simulation) watch(pause time.Duration) (stop func() (served int)) {
+	return watch(s.T, &http.Transport{DialContext: s.options.Dial}, s.net, func() string { return s.urls.Load().public }, pause)
+}
+
+func (s *simulation) known(a *simnet.Account) error {
+	_, err := s.show(a)
+	return err
+}
+
+// converged checks what must hold of each account in the end.
+func (s *simulation) converged(a *simnet.Account) error {
+	s.witness(a)
+	if err := s.matches(a); err != nil {
+		return fmt.Errorf("%w\n\tthe truth is %+v", err, a.State())
+	}
+	return nil
+}
 
 // witness fails the seed if a copy of one of the accounts has been lost.
 func (s *simulation) witness(accounts ...*simnet.Account) {
@@ -122,7 +138,7 @@ func (s *simulation) witness(accounts ...*simnet.Account) {
 func (s *simulation) heal() {
 	s.relay.ClearFaults()
 	s.net.PLC().ClearFaults()
-	for _, host := range s.net.Hosts() {
+	for _, host := range s.hosts {
 		host.ClearFaults()
 		host.SetProfile(s.profiles[host])
 		if s.chance(70) {

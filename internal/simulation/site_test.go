@@ -17,6 +17,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"go.uber.org/zap"
@@ -40,6 +41,8 @@ type site struct {
 	net      *simnet.Network
 	relay    *simnet.Relay
 	settings config.Config
+	options  daemon.Options
+	client   *http.Client
 
 	core zapcore.Core
 	logs *observer.ObservedLogs
@@ -50,7 +53,13 @@ type site struct {
 type urls struct{ public, admin string }
 
 func newSite(t *testing.T, network simnet.Config) *site {
-	s := &site{T: t, settings: config.Default(), stop: func() {}}
+	s := &site{T: t, settings: config.Default(), options: daemon.Options{Tick: tick}, stop: func() {}}
+	transport := new(http.Transport)
+	if m := network.Memory; m != nil {
+		s.options.Listen, s.options.Dial, transport.DialContext = m.Listen, m.Dial, m.Dial
+	}
+	s.client = &http.Client{Transport: transport}
+	t.Cleanup(transport.CloseIdleConnections)
 	var err error
 	if s.net, err = simnet.Start(network); err != nil {
 		t.Fatal(err)
@@ -93,7 +102,8 @@ func (s *site) follow(a *simnet.Account) *simnet.Account {
 
 func (s *site) start() {
 	core := zapcore.NewTee(s.core, zaptest.NewLogger(s.T, zaptest.Level(zap.InfoLevel)).Core())
-	d, err := daemon.Open(s.Context(), s.settings, daemon.Options{Logger: zap.New(quietCore{core}), Tick: tick})
+	s.options.Logger = zap.New(quietCore{core})
+	d, err := daemon.Open(s.Context(), s.settings, s.options)
 	if err != nil {
 		s.Fatal(err)
 	}
@@ -104,6 +114,9 @@ func (s *site) start() {
 	go func() { done <- d.Run(ctx) }()
 	s.stop = func() {
 		s.stop = func() {}
+		if s.options.Listen != nil {
+			synctest.Wait() // net/http would wait for a connection that is not yet idle, with a jitter of its own
+		}
 		cancel()
 		if err := <-done; err != nil {
 			s.Errorf("the daemon stopped with %v", err)
@@ -146,12 +159,12 @@ type statusError struct {
 
 func (e *statusError) Error() string { return fmt.Sprintf("status %d: %s", e.status, e.body) }
 
-func send(ctx context.Context, method, address string) ([]byte, error) {
+func send(ctx context.Context, client *http.Client, method, address string) ([]byte, error) {
 	req, err := http.NewRequestWithContext(ctx, method, address, nil)
 	if err != nil {
 		return nil, err
 	}
-	resp, err := http.DefaultClient.Do(req)
+	resp, err := client.Do(req)
 	if err != nil {
 		return nil, err
 	}
@@ -164,11 +177,11 @@ func send(ctx context.Context, method, address string) ([]byte, error) {
 }
 
 func (s *site) public(path string) ([]byte, error) {
-	return send(s.Context(), http.MethodGet, s.urls.Load().public+path)
+	return send(s.Context(), s.client, http.MethodGet, s.urls.Load().public+path)
 }
 
 func (s *site) admin(method, path string) ([]byte, error) {
-	return send(s.Context(), method, s.urls.Load().admin+path)
+	return send(s.Context(), s.client, method, s.urls.Load().admin+path)
 }
 
 func adminJSON[T any](s *site, path string) (value T, err error) {
@@ -184,6 +197,7 @@ func id(a *simnet.Account) string { return url.QueryEscape(a.DID()) }
 // A shownRepo is the reply of /api/repo.
 type shownRepo struct {
 	State, Invalid string
+	Failure        string
 	EraseAt        time.Time
 	Job            struct {
 		Attempts int
@@ -275,7 +289,7 @@ func (s *site) each(accounts []*simnet.Account, test func(*simnet.Account) error
 }
 
 func (s *site) getRepo(a *simnet.Account) (reply, error) {
-	return getRepo(s.Context(), http.DefaultClient, s.urls.Load().public, a.DID())
+	return getRepo(s.Context(), s.client, s.urls.Load().public, a.DID())
 }
 
 // serves checks that getRepo gives each account's current state.
@@ -334,7 +348,7 @@ func (s *site) packOf(a *simnet.Account) string {
 }
 
 func (s *site) matches(a *simnet.Account) error {
-	return matches(s.Context(), s.urls.Load().public, s.settings.Data, s.relay, a)
+	return matches(s.Context(), s.client, s.urls.Load().public, s.settings.Data, s.relay, a)
 }
 
 // shows checks the state that the admin API gives.

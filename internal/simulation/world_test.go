@@ -48,9 +48,9 @@ func getRepo(ctx context.Context, client *http.Client, base, did string) (reply,
 
 // watch keeps reading repos until the returned function is called, and fails the
 // test for any that is served in a state which its account never signed.
-func watch(t *testing.T, network *simnet.Network, base func() string, pause time.Duration) (stop func() (served int)) {
+func watch(t *testing.T, transport *http.Transport, network *simnet.Network, base func() string, pause time.Duration) (stop func() (served int)) {
 	ctx, cancel := context.WithCancel(t.Context())
-	client := &http.Client{Transport: &http.Transport{}}
+	client := &http.Client{Transport: transport}
 	served := 0
 	var wg sync.WaitGroup
 	wg.Go(func() {
@@ -78,8 +78,8 @@ func watch(t *testing.T, network *simnet.Network, base func() string, pause time
 }
 
 // matches checks that the mirror's answer and its archive file both show the account as it truly is.
-func matches(ctx context.Context, base, data string, relay *simnet.Relay, a *simnet.Account) error {
-	r, err := getRepo(ctx, http.DefaultClient, base, a.DID())
+func matches(ctx context.Context, client *http.Client, base, data string, relay *simnet.Relay, a *simnet.Account) error {
+	r, err := getRepo(ctx, client, base, a.DID())
 	if err != nil {
 		return err
 	}
