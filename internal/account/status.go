@@ -134,15 +134,24 @@ func (f RelayAnswered) apply(s *step) {
 }
 
 // HostWithdrew says that the account's own host calls it inactive, or does not know it.
-type HostWithdrew struct{ Status string }
+type HostWithdrew struct {
+	Status string
+	// Unresolved says that the DID does not resolve, so that the host is to be asked again once it does.
+	Unresolved bool
+}
 
 func (f HostWithdrew) apply(s *step) {
 	status := statusOf(false, f.Status)
 	if status == store.StatusMissing && s.HostStatus == store.StatusDeleted {
 		status = store.StatusDeleted // a host forgets an account that it has deleted
 	}
+	if f.Unresolved {
+		s.owe(AskHost)
+	}
 	s.setStatus(&s.HostStatus, status)
-	s.eraseIfDue()
+	if status == store.StatusDeleted || status == store.StatusMissing || s.Run.AskedRelay {
+		s.eraseIfDue()
+	}
 }
 
 // confirmActive stores that the account's own host calls it active.

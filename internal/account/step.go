@@ -26,8 +26,8 @@ type Effects struct {
 	Repaired *Repair
 	// Erase removes the copy, and Forget the head too.
 	Erase, Forget bool
-	// Download tells the running task to download the repo.
-	Download bool
+	// Start tells the caller to do Run.Task, and Download tells that task to download the repo.
+	Start, Download bool
 	// Refusal says why an operator's command changed nothing.
 	Refusal error
 }

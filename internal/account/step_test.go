@@ -62,7 +62,7 @@ func play(s State, facts ...Fact) (_ State, last Effects, now time.Time) {
 
 func TestWhatFactsDoToAnAccountsStatus(t *testing.T) {
 	held := at("2").Head
-	deleted, active, missing := AccountEvent{Seq: 1, Status: "deleted"}, AccountEvent{Seq: 2, Active: true}, HostWithdrew{"missing"}
+	deleted, active, missing := AccountEvent{Seq: 1, Status: "deleted"}, AccountEvent{Seq: 2, Active: true}, HostWithdrew{Status: "missing"}
 	same, other := HostAnswered{Claims: says("2"), Before: &held}, HostAnswered{Claims: says("1"), Before: &held}
 	for name, c := range map[string]struct {
 		from          State
@@ -78,17 +78,18 @@ func TestWhatFactsDoToAnAccountsStatus(t *testing.T) {
 		"and for our commit":                 {at("2"), []Fact{missing, other}, "", false, false},
 		"a return with our commit":           {at("2"), []Fact{missing, same}, "", true, false},
 		"the host cannot undo the relay":     {at("2"), []Fact{AccountEvent{Seq: 1, Status: "takendown"}, same}, "takendown", false, false},
-		"the relay cannot undo the host":     {at("2"), []Fact{HostWithdrew{"deactivated"}, active}, "deactivated", false, false},
+		"the relay cannot undo the host":     {at("2"), []Fact{HostWithdrew{Status: "deactivated"}, active}, "deactivated", false, false},
 		"neither can undo a block":           {at("2"), []Fact{Blocked(true), active, same}, "takendown", false, false},
 		"a relay that does not know":         {at("2"), []Fact{RelayAnswered{Status: "missing"}}, "", true, false},
 		"a relay's answer that is overtaken": {at("2"), []Fact{active, RelayAnswered{Status: "takendown"}}, "", true, false},
-		"a deleted account is forgotten":     {at("2"), []Fact{HostWithdrew{"deleted"}, missing}, "deleted", false, false},
+		"a deleted account is forgotten":     {at("2"), []Fact{HostWithdrew{Status: "deleted"}, missing}, "deleted", false, false},
 		"a tombstone":                        {at("2"), []Fact{Tombstoned{}}, "deleted", false, false},
 		"a tombstone that is undone":         {at("2"), []Fact{Tombstoned{}, Resolved{Host: "host"}, same}, "", true, false},
 
 		"a deletion, just in time":       {at("2"), []Fact{deleted, wait(59 * time.Minute), missing}, "deleted", false, false},
 		"a deletion whose time is up":    {at("2"), []Fact{deleted, wait(time.Hour), missing}, "deleted", false, true},
 		"the clock alone":                {at("2"), []Fact{deleted, wait(time.Hour), RelayAnswered{AccountSeq: 1, Silent: true}}, "deleted", false, false},
+		"a host that only deactivates":   {at("2"), []Fact{deleted, wait(time.Hour), HostWithdrew{Status: "deactivated"}}, "deleted", false, false},
 		"an absence has longer":          {at("2"), []Fact{missing, wait(time.Hour), missing}, "missing", false, false},
 		"an absence whose time is up":    {at("2"), []Fact{missing, wait(2 * time.Hour), missing}, "missing", false, true},
 		"the absence of a named account": {at("2", named), []Fact{missing, wait(999 * time.Hour), missing}, "missing", false, false},
@@ -124,6 +125,7 @@ func TestWhatBecomesOfAJob(t *testing.T) {
 		"asked for again":             {at("2", tried(3)), []Fact{Asking{Work: HostWork}, asked}, Ended{}, result{owed: ask}},
 		"asked for before the answer": {at("2"), []Fact{asked, Asking{Work: HostWork}}, Ended{}, result{}},
 		"prompted again":              {at("2", func(s *State) { s.Repeats, s.LastTurn = 3, noon }), []Fact{Requested{Check, Urgent}}, Ended{}, result{owed: Check, in: 4 * second}},
+		"prompted, and looked up":     {at("2", func(s *State) { s.Repeats, s.LastTurn = 3, noon }), []Fact{Requested{Check, Urgent}, Resolved{Host: "host"}}, Ended{}, result{owed: Prompted | ask, in: 4 * second}},
 		"a tombstone":                 {at("2"), []Fact{Tombstoned{}}, Ended{}, result{}},
 
 		"a first migration":    {at("2"), nil, Ended{Outcome: Migrated}, result{owed: ask, attempts: 1}},
@@ -167,6 +169,24 @@ func TestAJobWaitsForTheServerOfItsNextTask(t *testing.T) {
 		s, _, _ := play(at("2"), append([]Fact{Requested{Everyone, Urgent}}, facts...)...)
 		if s.Job.Queue != (store.Queue{Lane: want, Urgent: true}) {
 			t.Errorf("after %d facts the job is in %+v, want %d", len(facts), s.Job.Queue, want)
+		}
+	}
+}
+
+func TestATaskStartsOnlyOnce(t *testing.T) {
+	for starts, want := range map[int]bool{1: true, 2: false} {
+		facts := append([]Fact{Requested{AskHost, Urgent}}, slices.Repeat([]Fact{start{}}, starts)...)
+		if _, effects, _ := play(at("2"), facts...); effects.Start != want {
+			t.Errorf("start %d: got %v", starts, effects.Start)
+		}
+	}
+}
+
+func TestEventsDoNotCostALookUpEach(t *testing.T) {
+	queued := []Fact{IdentityEvent{}, start{}, Resolved{Host: "host"}, Ended{}}
+	for pause, want := range map[time.Duration]uint32{second / 2: testRules().ServerID("host"), second: DirectoryID} {
+		if s, _, _ := play(at("", noCopy), append(queued, wait(pause), IdentityEvent{})...); s.Job.Queue.Lane != want {
+			t.Errorf("after %v the job waits for %d, want %d", pause, s.Job.Queue.Lane, want)
 		}
 	}
 }

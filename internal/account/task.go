@@ -27,11 +27,12 @@ type Started struct{ Queue store.Queue }
 
 func (f Started) apply(s *step) {
 	switch {
-	case s.Job.Need == 0 || s.Job.Queue != f.Queue || s.Job.Due.After(s.now):
+	case s.Job.Need == 0 || s.Job.Queue != f.Queue || s.Job.Due.After(s.now) || s.Run.Task != 0:
 	case !s.wanted() || s.task() == 0:
 		s.Job = store.Job{}
 	default:
 		s.Run = Run{Task: s.task(), Priority: Priority(f.Queue.Urgent)}
+		s.effects.Start = true
 		if s.owes(Prompted) {
 			s.done(Prompted)
 			s.Repeats, s.LastTurn = min(s.repeats(&s.Head, s.now)+1, MaxDoublings+1), s.now
@@ -118,7 +119,7 @@ func (s *step) succeed() {
 		s.done(HostWork)
 		s.Job.Attempts, s.Job.Error = 0, ""
 	}
-	if s.owes(Prompted) && s.owes(Resolve) {
+	if s.owes(Prompted) && (s.owes(Resolve) || s.Run.Task != Resolve) {
 		s.Job.Due = s.NextPrompt(&s.Head, s.now)
 	}
 }

@@ -69,7 +69,8 @@ func (s *step) request(work Work, p Priority) {
 	if !s.wanted() {
 		return
 	}
-	job, first, server := &s.Job, s.Job.Need == 0, s.Job.Queue.Lane
+	// A job that only waits for the relay has no place worth keeping.
+	job, anew := &s.Job, s.Job.Need == 0 || work.Has(Resolve|AskHost) && !s.owes(Resolve|AskHost)
 	work |= Work(job.GivenUp)
 	if work.Has(AskHost) && s.Restore.Lost && s.unproven() && s.RelayRound != s.Round {
 		work |= AskRelay // the replay that would have shown the relay's status is lost
@@ -88,11 +89,15 @@ func (s *step) request(work Work, p Priority) {
 	if work.Has(Prompted) {
 		due = s.NextPrompt(&s.Head, s.now)
 	}
-	job.Queue = store.Queue{Lane: s.nextServer(), Urgent: job.Queue.Urgent || p == Urgent}
+	job.Queue.Urgent = job.Queue.Urgent || p == Urgent
+	// The account may have left the host that the job waits for. But events must not cost a look-up each.
+	if anew || !due.After(s.now) {
+		job.Queue.Lane = s.nextServer()
+	}
 	switch {
-	case first:
+	case anew:
 		job.Due = due
-	case work.Has(Prompted) || p == Urgent || server != job.Queue.Lane:
+	case work.Has(Prompted) || p == Urgent:
 		job.Due = clock.Earlier(job.Due, due)
 	}
 }

@@ -78,7 +78,7 @@ func (a *Auditor) next(ctx context.Context, r *round) error {
 	}
 	r.After = heads[0].DID
 	if heads[0].Slot == 0 {
-		return ctx.Err()
+		return clock.Sleep(ctx, time.Since(start))
 	}
 	if _, err := a.Audit(ctx, r.After); err != nil && !errors.Is(err, account.ErrNotMirrored) {
 		return err

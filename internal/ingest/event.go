@@ -156,7 +156,7 @@ type slowTask struct {
 
 // startSlow runs work apart from the worker, not before a time.
 func (w *worker) startSlow(ctx context.Context, tx *ledger.Tx, it *item, notBefore time.Time, work func(*slowTask)) (done bool) {
-	if !w.slowRoom.TryAcquire(1) {
+	if w.parked[it.DID] == nil && !w.hasRoom(0, it) || !w.slowRoom.TryAcquire(1) {
 		return w.leaveToDownload(tx, it)
 	}
 	tx.Flush() // the work reads a view

@@ -130,10 +130,14 @@ func (w *worker) applyGroup(ctx context.Context, group []item) error {
 	return nil
 }
 
+func (w *worker) hasRoom(repoBytes int64, it *item) bool {
+	return repoBytes+it.cost() <= maxParkedRepoBytes && w.ParkedBytes.Load()+it.cost() <= maxParkedBytes
+}
+
 // park puts an event behind those that wait, or leaves it to a download if there is no room.
 func (w *worker) park(tx *ledger.Tx, it *item) {
 	p := cmp.Or(w.parked[it.DID], &parking{})
-	if p.bytes+it.cost() > maxParkedRepoBytes || w.ParkedBytes.Load()+it.cost() > maxParkedBytes {
+	if !w.hasRoom(p.bytes, it) {
 		w.leaveToDownload(tx, it)
 		return
 	}

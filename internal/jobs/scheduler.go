@@ -49,8 +49,8 @@ type Scheduler struct {
 
 	// The rest belongs to the goroutine of Run.
 	queues map[store.Queue]*queue
-	active map[bool]int // the jobs on hosts, by Queue.Urgent
-	last   uint32       // the server that was last given a job
+	active map[bool]int    // the jobs on hosts, by Queue.Urgent
+	last   map[bool]uint32 // likewise, the host that was last given one
 }
 
 // A queue is remembered while it has jobs running or its server is busy.
@@ -69,7 +69,7 @@ type end struct {
 func New(cfg Config) *Scheduler {
 	return &Scheduler{
 		cfg: cfg, wake: clock.NewSignal(), listings: semaphore.NewWeighted(int64(cfg.Quotas.Listings)),
-		ended: make(chan end), queues: map[store.Queue]*queue{}, active: map[bool]int{},
+		ended: make(chan end), queues: map[store.Queue]*queue{}, active: map[bool]int{}, last: map[bool]uint32{},
 	}
 }
 
@@ -137,14 +137,14 @@ func (s *Scheduler) startDue(ctx context.Context, g *errgroup.Group, now time.Ti
 	maps.DeleteFunc(s.queues, func(_ store.Queue, q *queue) bool { return len(q.running) == 0 && !q.ready.After(now) })
 	due, next := s.cfg.Store.Queues(now)
 	next = clock.Earlier(cmp.Or(next, now.Add(time.Hour)), now.Add(60*s.cfg.Tick))
-	// The servers go in rotation, from the one after the last.
-	from := s.last + 1
-	slices.SortFunc(due, func(a, b store.Queue) int {
-		if a.Lane == b.Lane && a.Urgent {
-			return -1
+	// Urgent queues come first. The servers go in rotation, from the one after the last.
+	place := func(q store.Queue) int64 {
+		if q.Urgent {
+			return int64(q.Lane-s.last[true]-1) - 1<<32
 		}
-		return cmp.Or(cmp.Compare(a.Lane-from, b.Lane-from), 1)
-	})
+		return int64(q.Lane - s.last[false] - 1)
+	}
+	slices.SortFunc(due, func(a, b store.Queue) int { return cmp.Compare(place(a), place(b)) })
 	for _, id := range due {
 		again, err := s.startOne(ctx, g, id, now)
 		if err != nil {
@@ -193,7 +193,7 @@ func (s *Scheduler) startOne(ctx context.Context, g *errgroup.Group, id store.Qu
 	q.running[task.DID] = true
 	if id.Lane != directory {
 		s.active[id.Urgent]++
-		s.last = id.Lane
+		s.last[id.Urgent] = id.Lane
 	}
 	g.Go(func() error {
 		ready, err := s.cfg.Run(ctx, task.DID, id)

@@ -16,11 +16,11 @@ import (
 func (t *task) lookUp(ctx context.Context) error {
 	err := t.resolve(ctx)
 	h, unknown := &t.state.Head, errors.Is(err, network.ErrUnknownDID)
+	if unknown && h.Slot != 0 && h.RelayStatus == store.StatusDeleted {
+		_ = t.askRelay(ctx) // the look-up's failure stands for both
+	}
 	if !isFault(err) || h.Slot == 0 || h.Host == "" || !unknown && (h.Job.Attempts < account.PatientAttempts || h.HostStatus != "") {
 		return err
-	}
-	if unknown && h.RelayStatus == store.StatusDeleted {
-		_ = t.askRelay(ctx) // the look-up's failure stands for both
 	}
 	_, answer := t.askHost(ctx)
 	if inactive, ok := errors.AsType[*network.InactiveError](answer); ok {
@@ -28,9 +28,7 @@ func (t *task) lookUp(ctx context.Context) error {
 		if !unknown && (status == store.StatusDeleted || status == store.StatusMissing) {
 			status = "" // it may only have moved
 		}
-		t.record(account.Requested{Work: account.AskHost})
-		t.record(account.Asking{Work: account.AskHost})
-		t.record(account.HostWithdrew{Status: status})
+		t.record(account.HostWithdrew{Status: status, Unresolved: true})
 	}
 	return err
 }

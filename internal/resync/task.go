@@ -89,7 +89,9 @@ func (t *task) record(fact account.Fact) (effects account.Effects) {
 func (r *Runner) Run(ctx context.Context, did string, q store.Queue) (ready time.Time, err error) {
 	t, start := &task{Runner: r}, time.Now()
 	t.state.DID = did
-	t.record(account.Started{Queue: q})
+	if !t.record(account.Started{Queue: q}).Start {
+		return ready, t.broken
+	}
 	var server string
 	switch t.state.Run.Task {
 	case account.Resolve:
@@ -99,8 +101,6 @@ func (r *Runner) Run(ctx context.Context, did string, q store.Queue) (ready time
 	case account.AskHost:
 		server = t.state.Host
 		err = t.syncWithHost(ctx)
-	default:
-		return ready, t.broken
 	}
 	end := endOf(err, time.Now().Add(5*r.Ledger.Rules().Tick))
 	if end.Outcome >= account.Failed || end.Outcome == account.Postponed && !errors.Is(err, errDiskLow) {
