@@ -157,6 +157,10 @@ func (f HostWithdrew) apply(s *step) {
 // confirmActive stores that the account's own host calls it active.
 func (s *step) confirmActive() {
 	if s.Unconfirmed || s.unproven() {
+		if s.Run.Again.Has(AskRelay) {
+			s.request(AskHost, Routine) // the relay comes first, and it was asked for too late
+			return
+		}
 		s.archiveFirst()
 	}
 	s.Confirmed, s.Unconfirmed = s.now, false

@@ -159,6 +159,9 @@ func (r *Reconciler) finish(ctx context.Context, current round) error {
 	if err == nil {
 		err = r.sweep(ctx, r.current(), &l.listed)
 	}
+	if err == nil && r.Ledger.Rules().Restore.Lost {
+		err = clock.Sleep(ctx, r.Ledger.Rules().Tick) // a reader may still hold a head from before the sweep
+	}
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,8 @@ func (t *task) syncWithHost(ctx context.Context) error {
 	// The relay's slow queue must not hold up the backfill. It is asked out of turn
 	// only for a repair, or where the host's answer alone could show a withdrawn repo.
 	h := &t.state.Head
-	if account.Owed(h).Has(account.AskRelay) && (h.Job.Queue.Urgent || h.RelayStatus != "" || t.Ledger.Rules().Restore.Unproven(h)) {
+	hidden := h.RelayStatus != "" || h.Unconfirmed || t.Ledger.Rules().Restore.Unproven(h)
+	if account.Owed(h).Has(account.AskRelay) && (h.Job.Queue.Urgent || hidden) {
 		_ = t.askRelay(ctx) // if that fails, it is still owed
 	}
 	err := t.compareWithHost(ctx)
