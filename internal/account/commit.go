@@ -48,7 +48,7 @@ func (f CommitEvent) apply(s *step) {
 		return
 	}
 	s.Job.Rev = max(s.Job.Rev, f.Rev)
-	// A download that only awaits its turn will show whatever this would have.
+	// A download that is only waiting in its queue will show whatever this would have.
 	if !s.owes(AskHost) || s.Job.Due.After(s.now) || s.Run.Task != 0 {
 		s.request(Check, Routine)
 	}
@@ -65,6 +65,9 @@ func (f Committed) apply(s *step) {
 	s.Invalid, s.OnRelay, s.RelayNotice = "", true, ""
 	s.notePeak(f.Peak, f.Kept)
 	s.archiveLater()
+	if s.Failed() {
+		s.request(Prompted, Routine) // the host is alive, so the job gets one more try
+	}
 }
 
 // RecentPeak returns the most records that the repo has had within the life of a kept copy.

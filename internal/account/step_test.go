@@ -306,3 +306,13 @@ func TestWhatAListingsRowAsksFor(t *testing.T) {
 		}
 	}
 }
+
+func TestACommitGivesAJobThatWasGivenUpOneMoreTry(t *testing.T) {
+	givenUp := func(s *State) { s.Job = store.Job{GivenUp: uint64(Resolve | AskHost), Attempts: 20} }
+	if s, _, _ := play(at("2", givenUp), Committed{}); s.State() != store.StateSynchronized || Owed(&s.Head) != Check {
+		t.Errorf("after a commit it is %s, with the job %+v", s.State(), s.Job)
+	}
+	if s, _, _ := play(at("2", givenUp), Committed{}, start{}, Ended{Outcome: Failed}); s.State() != store.StateFailed {
+		t.Errorf("after another failure it is %s", s.State())
+	}
+}
