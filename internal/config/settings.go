@@ -97,7 +97,7 @@ func settings(c *Config) []setting {
 	)
 	group("Storage",
 		setting{name: "data", arg: "DIR", fallback: "./data", set: one(&c.Data, parsePath),
-			usage: "the folder of the store and the archives"},
+			usage: "the folder of the store, the archives and the kept copies"},
 		setting{name: "from-backup", arg: "DIR", set: one(&c.FromBackup, parsePath),
 			usage: "fill an empty data folder from this backup, which is left as it is"},
 		setting{name: "cache-size", arg: "SIZE", fallback: "256MiB", set: one(&c.CacheSize, sizeFrom("1MiB")),

@@ -51,11 +51,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.count("queued_archives", "Repos whose archive is out of date.", m.Repos.Unarchived)
 
 	e.count("did_lookups_total", "DID look-ups.", m.Lookups)
-	e.count("head_checks_total", "Requests for a host's latest commit.", m.Looks)
+	e.count("head_checks_total", "Times that a host was asked for an account's status and latest commit.", m.Looks)
 	e.count("downloads_total", "Repos downloaded.", m.Downloads)
 	e.count("loaded_bytes_total", "Bytes of paths and records loaded from whole repos.", m.LoadedBytes)
 	e.count("loaded_records_total", "Records loaded from whole repos.", m.LoadedRecords)
-	e.count("failed_jobs_total", "Jobs that failed and will be retried.", m.FailedJobs)
+	e.count("failed_jobs_total", "Attempts at a job that failed.", m.FailedJobs)
 	e.count("forward_verifications_total", "Commits checked against the stored tree.", m.Forwards)
 	e.value("backfill_remaining_seconds", "Estimated time to download the pending repos; 0 if unknown.", m.TimeLeft.Seconds())
 

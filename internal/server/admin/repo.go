@@ -27,12 +27,12 @@ type Repo struct {
 	Handle string `json:"handle,omitempty"`
 	Host   string `json:"host,omitempty"`
 
-	// State is a name from Repos.ByState, another status word, or "unfollowed".
+	// State is a name from Repos.ByState, another status, or "unfollowed".
 	State   string `json:"state"`
 	Served  bool   `json:"served"`
 	Waiting string `json:"waiting,omitempty"`
 	Invalid string `json:"invalid,omitempty"`
-	// Each source's word: "active", or why it withdrew the account.
+	// What each source says: "active", or why it withdrew the account.
 	RelayStatus    string `json:"relayStatus"`
 	HostStatus     string `json:"hostStatus"`
 	OperatorStatus string `json:"operatorStatus"`
@@ -143,11 +143,11 @@ func (s *Server) showRepo(r *http.Request) (Repo, error) {
 }
 
 func describe(h *store.Head, standing mirror.Standing) Repo {
-	word := func(status string) string { return cmp.Or(status, "active") }
+	shown := func(status string) string { return cmp.Or(status, "active") }
 	repo := Repo{
 		DID: h.DID, Handle: h.Handle, Host: h.Host,
 		State: stateOf(h, standing), Served: standing.Served(), Waiting: standing.Waiting, Invalid: h.Invalid,
-		RelayStatus: word(h.RelayStatus), HostStatus: word(h.HostStatus), OperatorStatus: word(h.OperatorStatus),
+		RelayStatus: shown(h.RelayStatus), HostStatus: shown(h.HostStatus), OperatorStatus: shown(h.OperatorStatus),
 		Configured: h.Configured, Added: h.Added, Records: h.Records, Bytes: h.Bytes, OpenDivergences: len(h.Open),
 		GoneSince: h.GoneSince.UTC(),
 	}
@@ -191,7 +191,7 @@ func stateOf(h *store.Head, standing mirror.Standing) string {
 // A Fact is one labelled line about a repo.
 type Fact struct{ Label, Text string }
 
-// Facts words a repo for the terminal and the dashboard alike. Some of the text is from outside.
+// Facts describes a repo for the terminal and the dashboard alike. Some of the text is from outside.
 func (r Repo) Facts() (facts []Fact) {
 	add := func(label, text string) {
 		if text != "" {
