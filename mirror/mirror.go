@@ -34,7 +34,7 @@ type Mirror struct {
 
 // An attacher is the daemon's own Packs. It writes them too, and so works with the parts directly.
 type attacher interface {
-	Attach(*ledger.Ledger, *ingest.Stream, *resync.Runner, *reconcile.Reconciler, *audit.Auditor, *retention.Keeper)
+	Attach(*ledger.Ledger, *ingest.Stream, *resync.Runner, *retention.Keeper, func(why string) error)
 }
 
 // New prepares a mirror of the store. Reads are answered at once; nothing
@@ -78,7 +78,9 @@ func (m *Mirror) wire(s *store.Store, cfg Config) (err error) {
 	if cfg.OnChange != nil {
 		l.Subscribe(func(c *ledger.Change) { m.publish(c, cfg.OnChange) }, true)
 	}
-	m.reconciler, err = reconcile.New(reconcile.Config{Ledger: l, Lister: cfg.Hosts, Do: m.scheduler.Do, Position: position, Logger: log})
+	m.reconciler, err = reconcile.New(reconcile.Config{
+		Ledger: l, Lister: cfg.Hosts, Do: m.scheduler.Do, Position: position, Logger: log,
+	})
 	if err != nil {
 		return err
 	}
@@ -96,7 +98,7 @@ func (m *Mirror) wire(s *store.Store, cfg Config) (err error) {
 		m.runner.OpenPack, m.auditor.PackCommit = cfg.Packs.Open, cfg.Packs.Commit
 	}
 	if packs, ok := cfg.Packs.(attacher); ok {
-		packs.Attach(l, m.stream, m.runner, m.reconciler, m.auditor, m.keeper)
+		packs.Attach(l, m.stream, m.runner, m.keeper, m.reconciler.Owe)
 	}
 	return nil
 }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/account"
-	"github.com/starmirror/starmirror/internal/ledger"
 	"github.com/starmirror/starmirror/internal/resync"
 	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
@@ -21,10 +20,7 @@ func (m *Mirror) MarkUnarchived(did string) error { return m.ledger.Record(did, 
 // opened at the given time. The repo stays queued if it has changed since.
 // outline is that of the view, or nil.
 func (m *Mirror) Archived(seen *store.Head, at time.Time, outline *star.Outline) error {
-	return m.ledger.Update(seen.DID, func(tx *ledger.Tx) {
-		tx.Record(seen.DID, account.Archived{Seen: seen, Opened: at})
-		tx.SetOutline(seen, outline)
-	})
+	return m.ledger.Archived(seen, at, outline)
 }
 
 // PostponeArchive moves a queued repo back, unless its standing has changed since seen was read.

@@ -241,7 +241,8 @@ func (b *Batch) index(old, h *Head, queued [][]byte) [][]byte {
 	b.member(Gone, h.DID, old.Gone() && old.Slot != 0, h.Gone() && h.Slot != 0)
 	b.member(Parked, h.DID, old.Parked, h.Parked)
 	queued = b.move(jobKey(old), jobKey(h), queued)
-	if old.Unarchived.IsZero() != h.Unarchived.IsZero() || !old.ArchiveDue.Equal(h.ArchiveDue) || old.ArchivePriority != h.ArchivePriority {
+	moved := !old.ArchiveDue.Equal(h.ArchiveDue) || old.ArchivePriority != h.ArchivePriority
+	if moved || old.Unarchived.IsZero() != h.Unarchived.IsZero() {
 		queued = b.move(archiveKey(old), archiveKey(h), queued)
 	}
 	return queued

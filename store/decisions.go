@@ -76,7 +76,8 @@ func (s *Store) loadDecisions() error {
 		return nil
 	}
 	if !sound {
-		s.opts.Logger.Warn("the file of the operator's decisions is damaged, and is written again", zap.String("file", s.path(decisionsFile)))
+		s.opts.Logger.Warn("the file of the operator's decisions is damaged, and is written again",
+			zap.String("file", s.path(decisionsFile)))
 	}
 	if sound || afterLoss {
 		for did, d := range last {
@@ -93,7 +94,8 @@ func (s *Store) restoreDecision(did string, d decision) error {
 	if err != nil || decisionOf(&old) == d {
 		return err
 	}
-	s.opts.Logger.Warn("restored a decision of the operator", zap.String("did", did), zap.String("status", d.status), zap.Bool("added", d.added))
+	s.opts.Logger.Warn("restored a decision of the operator",
+		zap.String("did", did), zap.String("status", d.status), zap.Bool("added", d.added))
 	b := s.NewBatch()
 	e := &edit{old: old, head: old, mends: s.mends.Load()}
 	b.heads[did] = e

@@ -129,9 +129,10 @@ func (s *Store) trimDivergences() error {
 	if last <= s.opts.MaxDivergences {
 		return nil
 	}
-	from, to := s.trimmed+1, last-s.opts.MaxDivergences+1
+	upTo := last - s.opts.MaxDivergences
+	from, to := numberKey(nil, prefixDivergence, s.trimmed+1), numberKey(nil, prefixDivergence, upTo+1)
 	b := s.NewBatch()
-	err := scan(s.db, numberKey(nil, prefixDivergence, from), numberKey(nil, prefixDivergence, to), false, func(key, value []byte) error {
+	err := scan(s.db, from, to, false, func(key, value []byte) error {
 		var d Divergence
 		err := json.Unmarshal(value, &d)
 		b.delete(key)
@@ -141,6 +142,6 @@ func (s *Store) trimDivergences() error {
 	if err != nil {
 		return err
 	}
-	s.trimmed = to - 1
+	s.trimmed = upTo
 	return b.flush()
 }

@@ -37,18 +37,15 @@ var ErrReadOnly = errors.New("the store is open for reading only")
 // storedFormat returns the format of the store, or 0 if the folder holds none.
 func (s *Store) storedFormat() (int, error) {
 	text, exists, err := s.readFile(formatFile)
-	if err != nil {
+	found, _ := strconv.Atoi(strings.TrimSpace(text))
+	switch {
+	case err != nil:
 		return 0, fmt.Errorf("opening the store: %w", err)
-	}
-	if !exists {
-		return 0, nil
-	}
-	found, err := strconv.Atoi(strings.TrimSpace(text))
-	if err != nil || found < 1 {
+	case exists && found < 1:
 		return 0, fmt.Errorf("the file %s in %s does not hold a format number", formatFile, s.dir)
-	}
-	if found > format {
-		return 0, fmt.Errorf("the store in %s has format %d, and this version reads up to format %d: run a newer starmirror", s.dir, found, format)
+	case found > format:
+		return 0, fmt.Errorf("the store in %s has format %d, and this version reads up to format %d: run a newer starmirror",
+			s.dir, found, format)
 	}
 	return found, nil
 }
@@ -77,7 +74,7 @@ func (s *Store) claimFolder() error {
 		return nil
 	}
 	if found != format {
-		err = s.writeFile(s.dir, formatFile, strconv.Itoa(format)+"\n")
+		err = s.writeFile(s.dir, formatFile, fmt.Sprintln(format))
 	}
 	loading := s.path(loadFolder)
 	if err := errors.Join(err, files.RemoveAll(loading), files.MkdirAll(loading, 0o755)); err != nil {
@@ -132,7 +129,8 @@ func (s *Store) Backup(dir string) error {
 	if mends != s.mends.Load() {
 		err = errors.New("a damaged table was left behind meanwhile; try again")
 	}
-	for name, text := range map[string]string{decisionsFile: decisions, syncedFile: synced, backupFile: "", formatFile: strconv.Itoa(format) + "\n"} {
+	texts := map[string]string{decisionsFile: decisions, syncedFile: synced, backupFile: "", formatFile: fmt.Sprintln(format)}
+	for name, text := range texts {
 		err = errors.Join(err, s.writeFile(partial, name, text))
 	}
 	if err == nil {

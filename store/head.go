@@ -121,14 +121,16 @@ type Job struct {
 	GivenUp uint64
 }
 
-// Statuses with a fixed meaning. A relay or host may give others.
+// Statuses with a fixed meaning. A relay or host may give others, which hide the account just as well.
+// docs/architecture.md says how to add one.
 const (
 	StatusDeactivated = "deactivated"
 	StatusSuspended   = "suspended"
 	StatusTakendown   = "takendown"
 	StatusDeleted     = "deleted"
-	StatusMissing     = "missing" // the account's own host does not know it
-	StatusRemoved     = "removed" // by the operator
+	StatusInactive    = "inactive" // no usable reason was given
+	StatusMissing     = "missing"  // the account's own host does not know it
+	StatusRemoved     = "removed"  // by the operator
 )
 
 // Status returns the weightiest reason why the account is withdrawn, or "".

@@ -52,7 +52,8 @@ const (
 // In a set that is in DID order, any DID is a position.
 func (s *Store) Heads(set Set, after string, limit int) (heads []Head, next string, err error) {
 	skip := map[Set]int{Queued: jobKeySize - 1, Unarchived: archiveKeySize - 1}[set]
-	return s.page(didPrefix(byte(set), after), []byte{byte(set) + 1}, limit, func(r pebble.Reader, key, value []byte) (h Head, position []byte, err error) {
+	from, to := didPrefix(byte(set), after), []byte{byte(set) + 1}
+	return s.page(from, to, limit, func(r pebble.Reader, key, value []byte) (h Head, position []byte, err error) {
 		if did := string(key[1+skip:]); set == All {
 			h, err = decodeHead(did, value)
 		} else {
@@ -63,7 +64,9 @@ func (s *Store) Heads(set Set, after string, limit int) (heads []Head, next stri
 }
 
 // page returns the heads that find gives for the keys in [from, to), apart from those with no position.
-func (s *Store) page(from, to []byte, limit int, find func(r pebble.Reader, key, value []byte) (Head, []byte, error)) (heads []Head, next string, err error) {
+func (s *Store) page(from, to []byte, limit int,
+	find func(r pebble.Reader, key, value []byte) (h Head, position []byte, err error),
+) (heads []Head, next string, err error) {
 	err = s.read(func() error {
 		snap := s.db.NewSnapshot()
 		defer snap.Close()

@@ -10,8 +10,6 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// lockFolder locks an open folder, for one writer or any number of readers. It returns what ends the lock.
-// Where the file system has no such locks, Pebble's own still keeps two writers apart.
 type lockedFolder struct{ vfs.File }
 
 // Close unlocks first, as a child process that is starting may share the descriptor.

@@ -162,7 +162,8 @@ func (s *Store) rewrite(span pebble.KeyRange, salvaged []string) (err error) {
 	files := s.opts.FS
 	dir := files.PathJoin(s.dir, loadFolder, "mending")
 	defer func() { _ = files.RemoveAll(dir) }() // so does the next start
-	if err := s.db.Checkpoint(dir, pebble.WithFlushedWAL(), pebble.WithRestrictToSpans([]pebble.CheckpointSpan{pebble.CheckpointSpan(span)})); err != nil {
+	only := pebble.WithRestrictToSpans([]pebble.CheckpointSpan{pebble.CheckpointSpan(span)})
+	if err := s.db.Checkpoint(dir, pebble.WithFlushedWAL(), only); err != nil {
 		return err
 	}
 	for _, name := range salvaged {

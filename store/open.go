@@ -214,8 +214,10 @@ func (s *Store) checkTables(tables []pebble.SSTableInfo) (damaged []error, err e
 		damaged = append(damaged, &tableError{path, t.Smallest.UserKey, t.Largest.UserKey})
 	}
 	// A list of tables that has lost its end names old ones. Going on would delete the tables that replaced them.
-	if len(missing) > 0 && slices.ContainsFunc(names, func(name string) bool { return strings.HasSuffix(name, ".sst") && !known[name] }) {
-		return nil, fmt.Errorf("the MANIFEST is %w: it lacks some tables, and names %s, which is missing; start from a backup", errDamaged, missing[0])
+	unlisted := func(name string) bool { return strings.HasSuffix(name, ".sst") && !known[name] }
+	if len(missing) > 0 && slices.ContainsFunc(names, unlisted) {
+		return nil, fmt.Errorf("the MANIFEST is %w: it lacks some tables, and names %s, which is missing; start from a backup",
+			errDamaged, missing[0])
 	}
 	// A mending needs a file to link to.
 	for i := 0; i < len(missing) && !s.opts.ReadOnly; i++ {

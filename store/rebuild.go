@@ -15,7 +15,9 @@ func (s *Store) rebuild() error {
 	}
 	r := rebuilding{b: s.NewBatch(), lost: state.Gaps}
 	clear(s.heads.places)
-	for _, step := range []func() error{r.redoHeads, r.findLooseSlots, r.indexDivergences, r.b.flush, s.loadState, s.loadDecisions, s.resetSyncs} {
+	for _, step := range []func() error{
+		r.redoHeads, r.findLooseSlots, r.indexDivergences, r.b.flush, s.loadState, s.loadDecisions, s.resetSyncs,
+	} {
 		if err := step(); err != nil {
 			return err
 		}

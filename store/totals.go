@@ -2,6 +2,7 @@ package store
 
 import (
 	"io"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -40,32 +41,21 @@ func (t *Totals) fields() [totalsSize]*int64 {
 	}
 }
 
+// counted has, in the order of fields, the State that each one counts. Moving a state
+// to another field needs a recount of the stores that exist, as rebuild does one.
+var counted = [totalsSize]string{
+	StateSynchronized, StateRepairing, StatePending, StateInvalid,
+	StatusDeactivated, StatusSuspended, StatusTakendown, StatusDeleted, StatusInactive, StatusRemoved,
+	15: StatusMissing, StateFailed,
+}
+
 func (t *Totals) state(h *Head) *int64 {
-	switch state := h.State(); {
-	case state == StatusDeactivated:
-		return &t.Deactivated
-	case state == StatusSuspended:
-		return &t.Suspended
-	case state == StatusTakendown:
-		return &t.Takendown
-	case state == StatusDeleted:
-		return &t.Deleted
-	case state == StatusMissing:
-		return &t.Missing
-	case state == StatusRemoved:
-		return &t.Removed
-	case h.Status() != "":
-		return &t.Inactive // a host may give any status, even the name of a state
-	case state == StateInvalid:
-		return &t.Invalid
-	case state == StateFailed:
-		return &t.Failed
-	case state == StatePending:
-		return &t.Pending
-	case state == StateRepairing:
-		return &t.Repairing
+	i := slices.Index(counted[:], h.State())
+	// A host may give any status, even the name of a state.
+	if h.Status() != "" && (i < 4 || counted[i] == StateFailed) {
+		return &t.Inactive
 	}
-	return &t.Synchronized
+	return t.fields()[i]
 }
 
 func (t *Totals) count(h *Head, sign int64) {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 
@@ -33,6 +34,16 @@ func (s *Store) View(did string) (v *View, err error) {
 		return nil
 	})
 	return v, err
+}
+
+// WithView calls read with a view of a repo, and closes that afterwards.
+func (s *Store) WithView(did string, read func(*View) error) error {
+	v, err := s.View(did)
+	if err != nil {
+		return err
+	}
+	defer v.Close()
+	return read(v)
 }
 
 // read fails if the store was mended since the view was made, as that takes keys from snapshots too.
@@ -75,14 +86,7 @@ func (v *View) ScanReverse(from, to []byte, visit func(path, record []byte) erro
 // Until returns the view as a source whose scans end with a context.
 func (v *View) Until(ctx context.Context) star.Source {
 	return source(func(from, to []byte, visit func(path, record []byte) error) error {
-		n := 0
-		return v.Scan(from, to, func(path, record []byte) error {
-			n++
-			if n%256 == 0 && ctx.Err() != nil {
-				return ctx.Err()
-			}
-			return visit(path, record)
-		})
+		return v.Scan(from, to, func(path, record []byte) error { return cmp.Or(visit(path, record), ctx.Err()) })
 	})
 }
 

@@ -15,7 +15,7 @@ func statusOf(active bool, status string) string {
 	}
 	odd := strings.ContainsFunc(status, func(r rune) bool { return (r < 'a' || r > 'z') && r != '-' })
 	if status == "" || len(status) > 32 || odd || status == store.StatusRemoved {
-		return "inactive"
+		return store.StatusInactive
 	}
 	return status
 }
@@ -188,7 +188,7 @@ type Resolved struct {
 
 func (f Resolved) apply(s *step) {
 	if s.Host == "" && s.HostStatus == store.StatusDeleted {
-		s.setStatus(&s.HostStatus, statusOf(false, "")) // a tombstone was undone, and the host is yet to answer
+		s.setStatus(&s.HostStatus, store.StatusInactive) // a tombstone was undone, and the host is yet to answer
 	}
 	moved := s.Host != f.Host && (s.Host != "" || s.HostStatus != "")
 	s.Key, s.Host, s.Handle, s.Resolved, s.KeyStale = f.Key, f.Host, f.Handle, f.Asked, s.Run.KeyStale

@@ -6,10 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
-	"sync"
 	"time"
-
-	"golang.org/x/sync/semaphore"
 
 	"github.com/starmirror/starmirror/internal/objstore"
 	"github.com/starmirror/starmirror/internal/objstore/s3"
@@ -42,7 +39,7 @@ type CheckedPack struct {
 	ctx    context.Context
 	did    string
 	parts  []star.Part
-	checks *checks
+	packs  *Packs
 }
 
 // OpenChecked checks the header and the index, and all of a small pack.
@@ -51,7 +48,7 @@ func (ps *Packs) OpenChecked(ctx context.Context, did string) (*CheckedPack, err
 	if err != nil {
 		return nil, err
 	}
-	p := &CheckedPack{object: o, ctx: ctx, did: did, checks: ps.checks}
+	p := &CheckedPack{object: o, ctx: ctx, did: did, packs: ps}
 	if err := p.open(); err != nil {
 		return nil, errors.Join(err, o.Close())
 	}
@@ -59,7 +56,7 @@ func (ps *Packs) OpenChecked(ctx context.Context, did string) (*CheckedPack, err
 }
 
 func (p *CheckedPack) open() error {
-	if p.checks.recall(p.did, p.ETag()).damaged {
+	if p.recall().damaged {
 		return ErrStillDamaged
 	}
 	pack, err := packfile.Open(p.object)
@@ -94,7 +91,7 @@ func (p *CheckedPack) ETag() string { return p.object.ETag }
 func (p *CheckedPack) Close() error { return p.object.Close() }
 
 func (p *CheckedPack) damage(cause string) error {
-	p.checks.note(p.did, verdict{etag: p.ETag(), damaged: true, until: time.Now().Add(damagedFor)})
+	p.packs.verdicts.Add(p.did, verdict{etag: p.ETag(), damaged: true, until: time.Now().Add(damagedFor)})
 	return fmt.Errorf("%w: %s", ErrDamaged, cause)
 }
 
@@ -108,14 +105,14 @@ func (p *CheckedPack) unreadable(err error) error {
 
 // Check checks the whole pack, unless this version was lately found intact.
 func (p *CheckedPack) Check() error {
-	if p.Size() <= s3.FirstRead || p.checks.recall(p.did, p.ETag()).intact {
+	if p.Size() <= s3.FirstRead || p.recall().intact {
 		return nil
 	}
-	if err := p.checks.long.Acquire(p.ctx, 1); err != nil {
+	if err := p.packs.longChecks.Acquire(p.ctx, 1); err != nil {
 		return err
 	}
-	defer p.checks.long.Release(1)
-	switch v := p.checks.recall(p.did, p.ETag()); {
+	defer p.packs.longChecks.Release(1)
+	switch v := p.recall(); {
 	case v.intact:
 		return nil
 	case v.damaged:
@@ -151,15 +148,15 @@ func (p *CheckedPack) Copy(w io.Writer, offset, n int64) error {
 		}
 	}
 	if err == nil && n == p.Size() && n > s3.FirstRead {
-		p.checks.note(p.did, verdict{etag: p.ETag(), intact: true, until: time.Now().Add(intactFor)})
+		p.packs.verdicts.Add(p.did, verdict{etag: p.ETag(), intact: true, until: time.Now().Add(intactFor)})
 	}
 	return err
 }
 
 // pass reads on to an offset, for the checksum alone.
 func (p *CheckedPack) pass(sums *partSums, buffer []byte, to int64) (err error) {
-	if to-sums.at > longCheck && p.checks.long.Acquire(p.ctx, 1) == nil {
-		defer p.checks.long.Release(1)
+	if to-sums.at > longCheck && p.packs.longChecks.Acquire(p.ctx, 1) == nil {
+		defer p.packs.longChecks.Release(1)
 	}
 	for err == nil && sums.at < to {
 		err = p.read(sums, buffer[:min(to-sums.at, int64(len(buffer)))])
@@ -216,36 +213,9 @@ type verdict struct {
 	until           time.Time
 }
 
-type checks struct {
-	long *semaphore.Weighted // one long check runs at a time
-
-	mu       sync.Mutex
-	verdicts map[string]verdict // by DID
-}
-
-func (c *checks) recall(did, etag string) verdict {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if v := c.verdicts[did]; v.etag == etag && time.Now().Before(v.until) {
+func (p *CheckedPack) recall() verdict {
+	if v, _ := p.packs.verdicts.Get(p.did); v.etag == p.ETag() && time.Now().Before(v.until) {
 		return v
 	}
 	return verdict{}
-}
-
-func (c *checks) note(did string, v verdict) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for other := range c.verdicts {
-		if len(c.verdicts) < maxVerdicts {
-			break
-		}
-		delete(c.verdicts, other)
-	}
-	c.verdicts[did] = v
-}
-
-func (c *checks) forget(did string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.verdicts, did)
 }

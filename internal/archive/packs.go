@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/starmirror/starmirror/internal/config"
@@ -32,13 +33,15 @@ func Folder(data string) *objstore.Folder {
 // Packs reads the archives by DID. It is safe for concurrent use. A missing pack gives fs.ErrNotExist.
 type Packs struct {
 	Files objstore.Store
-	// checks bounds the reading that requests can cause without taking the bytes.
-	checks *checks
+	// These bound the reading that requests can cause without taking the bytes.
+	longChecks *semaphore.Weighted
+	verdicts   *lru.Cache[string, verdict] // by DID
 }
 
 // NewPacks returns the packs among some files.
 func NewPacks(files objstore.Store) *Packs {
-	return &Packs{files, &checks{long: semaphore.NewWeighted(1), verdicts: map[string]verdict{}}}
+	verdicts, _ := lru.New[string, verdict](maxVerdicts) // fails only for a size below 1
+	return &Packs{files, semaphore.NewWeighted(1), verdicts}
 }
 
 // OpenPacks returns those in the bucket of the settings, or else in the data folder. It touches neither.

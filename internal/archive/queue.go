@@ -70,8 +70,8 @@ func NewQueue(w *Writer, r prometheus.Registerer) *Queue {
 		tasks:  map[string]*task{}, failed: map[string]time.Time{}, broken: map[string]time.Time{},
 	}
 	w.ledger.Subscribe(func(c *ledger.Change) {
-		due := c.After.ArchiveDue
-		if !due.Equal(c.Before.ArchiveDue) && due.UnixMicro() < q.sleepsUntil.Load() || c.After.ArchivePriority != c.Before.ArchivePriority {
+		sooner := !c.After.ArchiveDue.Equal(c.Before.ArchiveDue) && c.After.ArchiveDue.UnixMicro() < q.sleepsUntil.Load()
+		if sooner || c.After.ArchivePriority != c.Before.ArchivePriority {
 			q.wake.Send()
 		}
 	}, false)

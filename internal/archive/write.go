@@ -107,7 +107,7 @@ func (w *Writer) work(ctx context.Context, did string, op Op, unsure bool) error
 	case action == wait:
 		return w.postpone(h, later)
 	case action == dismiss || w.alreadyHeld(ctx, h):
-		return w.ledger.Record(did, account.Archived{Seen: h, Opened: opened})
+		return w.ledger.Archived(h, opened, nil)
 	}
 	err = w.Put(ctx, view, opened, objstore.PutOptions{})
 	if errors.Is(err, packfile.ErrDamaged) {
@@ -135,7 +135,7 @@ func (w *Writer) remove(ctx context.Context, h *store.Head, unsure bool) error {
 	if unsure {
 		return w.postpone(h, lateTicks/5*w.policy.Tick)
 	}
-	return w.ledger.Record(h.DID, account.Archived{Seen: h, Opened: time.Now()})
+	return w.ledger.Archived(h, time.Now(), nil)
 }
 
 // alreadyHeld spares a restored repo the rewriting of the pack that it came from.
@@ -177,11 +177,8 @@ func (w *Writer) Put(ctx context.Context, view *store.View, opened time.Time, op
 	if err != nil {
 		return err
 	}
-	w.packs.checks.forget(h.DID)
+	w.packs.verdicts.Remove(h.DID)
 	w.written.Inc()
 	w.writtenBytes.Add(float64(out.Size))
-	return w.ledger.Update(h.DID, func(tx *ledger.Tx) {
-		tx.Record(h.DID, account.Archived{Seen: h, Opened: opened})
-		tx.SetOutline(h, outline)
-	})
+	return w.ledger.Archived(h, opened, outline)
 }

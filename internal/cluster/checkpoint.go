@@ -185,7 +185,8 @@ func (e *env) writeCheckpoint(ctx context.Context, h header, samples []sample) (
 		h.Cursor = samples[used].Cursor
 	}
 	return used, e.packs.Files.Put(ctx, checkpointName(h.Share), objstore.PutOptions{}, func(w io.Writer) error {
-		z, err := zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(128<<10))
+		z, err := zstd.NewWriter(w, zstd.WithEncoderConcurrency(1),
+			zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(128<<10))
 		if err != nil {
 			return err
 		}
@@ -213,7 +214,8 @@ func entryOf(h *store.Head, sampled time.Time) entry {
 	e.Behind = h.Job.Need != 0 || h.Failed() || h.Parked || h.Corrupt || len(h.Open) > 0 || h.Slot == 0 && h.Status() == ""
 	if !h.Unarchived.IsZero() && h.Slot != 0 && h.Status() == "" {
 		// It was queued ahead of its time, or by a download, which also confirms the status. No event will bring that.
-		e.Unwritten = h.ArchivePriority != store.ArchiveWhenDue || !h.ArchiveDue.After(h.Unarchived) || !h.Confirmed.Before(h.Unarchived)
+		early := h.ArchivePriority != store.ArchiveWhenDue || !h.ArchiveDue.After(h.Unarchived)
+		e.Unwritten = early || !h.Confirmed.Before(h.Unarchived)
 		e.Behind = e.Behind || e.Unwritten || !h.Unarchived.After(sampled)
 	}
 	return e

@@ -58,7 +58,8 @@ func checkpointName(s shard.Share) string { return fmt.Sprintf(checkpointForm, s
 func (e *env) checkpointShares(ctx context.Context) (shares []shard.Share, err error) {
 	err = e.packs.Files.List(ctx, checkpointDir, func(file objstore.Entry) error {
 		var s shard.Share
-		if _, err := fmt.Sscanf(file.Name, checkpointForm, &s.Index, &s.Count); err == nil && s.Valid() && checkpointName(s) == file.Name {
+		_, err := fmt.Sscanf(file.Name, checkpointForm, &s.Index, &s.Count)
+		if err == nil && s.Valid() && checkpointName(s) == file.Name {
 			shares = append(shares, s)
 		}
 		return nil

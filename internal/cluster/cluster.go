@@ -15,12 +15,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/starmirror/starmirror/internal/archive"
-	"github.com/starmirror/starmirror/internal/audit"
 	"github.com/starmirror/starmirror/internal/clock"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/ingest"
 	"github.com/starmirror/starmirror/internal/ledger"
-	"github.com/starmirror/starmirror/internal/reconcile"
 	"github.com/starmirror/starmirror/internal/resync"
 	"github.com/starmirror/starmirror/internal/retention"
 	"github.com/starmirror/starmirror/star"
@@ -38,8 +36,8 @@ type Parts struct {
 }
 
 // Attach is called by mirror.New.
-func (p *Parts) Attach(l *ledger.Ledger, s *ingest.Stream, r *resync.Runner, rec *reconcile.Reconciler, _ *audit.Auditor, k *retention.Keeper) {
-	p.ledger, p.stream, p.loader, p.keeper, p.reconcile = l, s, r, k, rec.Owe
+func (p *Parts) Attach(l *ledger.Ledger, s *ingest.Stream, r *resync.Runner, k *retention.Keeper, owe func(string) error) {
+	p.ledger, p.stream, p.loader, p.keeper, p.reconcile = l, s, r, k, owe
 }
 
 // An env is what every phase reads. None of its fields changes.

@@ -53,28 +53,20 @@ func (c *carrier) asKept(h *store.Head) kept.Copy {
 
 // withView runs work on a view of a repo, if its head passes a test.
 func (e *env) withView(did string, wanted func(*store.Head) bool, work func(*store.View) error) error {
-	view, err := e.store.View(did)
-	if err != nil {
-		return err
-	}
-	defer view.Close()
-	if !wanted(&view.Head) {
-		return nil
-	}
-	return work(view)
+	return e.store.WithView(did, func(view *store.View) error {
+		if !wanted(&view.Head) {
+			return nil
+		}
+		return work(view)
+	})
 }
 
 // putHidden puts a repo's copy in the bucket as a hidden one, if its head passes a test.
 func (c *carrier) putHidden(ctx context.Context, did string, wanted func(*store.Head) bool) error {
 	return c.withView(did, wanted, func(view *store.View) error {
-		repo, err := view.Repo()
-		if err != nil {
-			return err
-		}
 		name := path.Join(handoverDir, packfile.Path(did), hiddenMark+c.asKept(&view.Head).Name())
 		return c.packs.Files.Put(ctx, name, objstore.PutOptions{Signer: view.Head.Signer}, func(to io.Writer) error {
-			_, err := (&packfile.Writer{To: to}).WriteRepo(ctx, repo, c.Options)
-			return err
+			return packfile.Write(ctx, to, view, c.Options)
 		})
 	})
 }
@@ -102,7 +94,7 @@ func (c *carrier) keepHidden(ctx context.Context, did string) bool {
 	lasts := func(h *store.Head) bool { return c.hidden(h) && !c.asKept(h).Expired(c.settings.EraseMissingAfter) }
 	err := c.withView(did, lasts, func(view *store.View) error {
 		defer c.keeper.Wake()
-		return c.keeper.Folder.KeepAs(ctx, view, c.asKept(&view.Head), c.Options)
+		return c.keeper.Folder.Keep(ctx, view, c.asKept(&view.Head), c.Options)
 	})
 	if err != nil && ctx.Err() == nil {
 		c.log.Warn("cannot keep the hidden copy of another shard's repo", zap.String("did", did), zap.Error(err))

@@ -78,7 +78,7 @@ func (h *handover) putPack(ctx context.Context, did string, superseded bool) err
 	}
 	return h.withView(did, func(head *store.Head) bool { return shown(head) && !head.Corrupt }, func(view *store.View) error {
 		if heldRev >= view.Head.Rev {
-			return h.ledger.Record(did, account.Archived{Seen: &view.Head, Opened: opened})
+			return h.ledger.Archived(&view.Head, opened, nil)
 		}
 		err := h.writer.Put(ctx, view, opened, opts)
 		if errors.Is(err, objstore.ErrChanged) || errors.Is(err, packfile.ErrDamaged) {

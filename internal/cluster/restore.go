@@ -44,7 +44,8 @@ type restorer struct {
 }
 
 func newRestorer(p *plan, parts *Parts, metrics prometheus.Registerer) *restorer {
-	archive.Gauge(metrics, "restoring", "1 while the node loads packs from the bucket, or waits to. The backfill waits meanwhile.", func() float64 {
+	const help = "1 while the node loads packs from the bucket, or waits to. The backfill waits meanwhile."
+	archive.Gauge(metrics, "restoring", help, func() float64 {
 		if r := p.ledger.Rules().Restore; r.Loading && !r.Rewound {
 			return 1
 		}
@@ -126,11 +127,11 @@ func (r *restorer) loadPacks(ctx context.Context) error {
 
 // loadAwaited gives the old owners a moment to write what would otherwise be downloaded.
 func (r *restorer) loadAwaited(ctx context.Context) error {
-	for deadline := time.Now().Add(awaitTicks * r.Tick); len(r.awaited) > 0 && ctx.Err() == nil && time.Now().Before(deadline); {
-		r.awaited = slices.DeleteFunc(r.awaited, func(did string) bool { return time.Now().After(deadline) || r.load(ctx, did) == nil })
-		if len(r.awaited) > 0 {
-			_ = clock.Sleep(ctx, r.Tick)
-		}
+	deadline := time.Now().Add(awaitTicks * r.Tick)
+	done := func(did string) bool { return time.Now().After(deadline) || r.load(ctx, did) == nil }
+	r.awaited = slices.DeleteFunc(r.awaited, done)
+	for len(r.awaited) > 0 && clock.Sleep(ctx, r.Tick) == nil {
+		r.awaited = slices.DeleteFunc(r.awaited, done)
 	}
 	return ctx.Err()
 }

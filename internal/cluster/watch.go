@@ -36,11 +36,12 @@ func (p *plan) followOldOwners(ctx context.Context) error {
 		if changed {
 			err = p.catchUpWith(ctx, w)
 		}
+		// A shard that was shut down for good writes no final checkpoint.
+		silent := time.Since(w.Last.Written) > max(p.settings.ReplayWindow, 4*p.Interval, 3600*p.Tick)
 		switch {
 		case err != nil && !ended && !errors.Is(err, errBadCheckpoint):
 			return err
-		// A shard that was shut down for good writes no final checkpoint.
-		case err != nil || ended || w.Last.Final || time.Since(w.Last.Written) > max(p.settings.ReplayWindow, 4*p.Interval, 3600*p.Tick):
+		case err != nil || ended || w.Last.Final || silent:
 			p.Watch = slices.Delete(p.Watch, i, i+1)
 		case !changed:
 			continue

@@ -43,7 +43,7 @@ func (w *worker) receive(ctx context.Context, tx *ledger.Tx, it *item) (done boo
 	return true
 }
 
-// apply handles a #commit or #sync whose turn has come.
+// apply handles the oldest waiting #commit or #sync of a DID.
 func (w *worker) apply(ctx context.Context, tx *ledger.Tx, it *item) (done bool) {
 	s, isSync := tx.State(it.DID), it.Kind == consumer.KindSync
 	switch {
@@ -112,7 +112,8 @@ func (w *worker) write(ctx context.Context, tx *ledger.Tx, h *store.Head, it *it
 		return w.leaveToDownload(tx, it)
 	case !wasKept && w.keeper.DeletesMost(h, v.writes):
 		did, root := h.DID, h.Root
-		return w.startSlow(ctx, tx, it, time.Time{}, func(t *slowTask) { t.kept, t.keepErr = root, w.keeper.Keep(ctx, did, kept.Deletion) })
+		keep := func(t *slowTask) { t.kept, t.keepErr = root, w.keeper.Keep(ctx, did, kept.Deletion) }
+		return w.startSlow(ctx, tx, it, time.Time{}, keep)
 	}
 	switch err := tx.Apply(&v.commit, v.writes, wasKept); {
 	case errors.Is(err, store.ErrFull):
@@ -128,8 +129,9 @@ func (w *worker) write(ctx context.Context, tx *ledger.Tx, h *store.Head, it *it
 // refuse leaves the repo as it is, and has its host asked for the truth.
 func (w *worker) refuse(tx *ledger.Tx, it *item, verdict verdict, reason error) (done bool) {
 	fact := account.Refused{
-		Kind: account.Invalid, Since: it.Since, Reason: reason.Error(), Commit: &w.verifier.commit, TooLarge: errors.Is(reason, star.ErrTooLarge),
-		Signed: verdict == verdictGap || verdict == verdictInvalid, Sync: it.Kind == consumer.KindSync && verdict == verdictUnsigned,
+		Kind: account.Invalid, Since: it.Since, Reason: reason.Error(), Commit: &w.verifier.commit,
+		Signed: verdict == verdictGap || verdict == verdictInvalid, TooLarge: errors.Is(reason, star.ErrTooLarge),
+		Sync: it.Kind == consumer.KindSync && verdict == verdictUnauthenticated,
 	}
 	if verdict == verdictGap {
 		fact.Kind = account.Gap

@@ -73,35 +73,31 @@ func (w *worker) verifyForward(ctx context.Context, tx *ledger.Tx, h *store.Head
 func (s *shared) computeForward(did string, writes []store.Write) *forwardResult {
 	s.Forwards.Add(1)
 	result, start := new(forwardResult), time.Now()
-	defer func() { result.took = time.Since(start) }()
-	view, err := s.ledger.Store().View(did)
-	if err != nil {
-		result.err = err
-		return result
-	}
-	defer view.Close()
-	result.base = view.Head.Root
-	repo, err := view.Repo()
-	if err != nil {
-		result.err = err
-		return result
-	}
-	// Saving an outline is a large write, which a few changed chunks don't repay.
-	keep := repo.Outline == nil || len(repo.Changed) >= 8
-	repo.Source = overlay{view, writes}
-	for _, w := range writes {
-		repo.Changed = append(repo.Changed, w.Path)
-	}
-	slices.SortFunc(repo.Changed, bytes.Compare)
-	repo.Changed = slices.CompactFunc(repo.Changed, bytes.Equal)
-	outline, err := repo.ComputeOutline()
-	result.err = err
-	if err == nil {
+	result.err = s.ledger.Store().WithView(did, func(view *store.View) error {
+		result.base = view.Head.Root
+		repo, err := view.Repo()
+		if err != nil {
+			return err
+		}
+		// Saving an outline is a large write, which a few changed chunks don't repay.
+		keep := repo.Outline == nil || len(repo.Changed) >= 8
+		repo.Source = overlay{view, writes}
+		for _, w := range writes {
+			repo.Changed = append(repo.Changed, w.Path)
+		}
+		slices.SortFunc(repo.Changed, bytes.Compare)
+		repo.Changed = slices.CompactFunc(repo.Changed, bytes.Equal)
+		outline, err := repo.ComputeOutline()
+		if err != nil {
+			return err
+		}
 		result.root = outline.Root()
-	}
-	if keep {
-		result.outline = outline
-	}
+		if keep {
+			result.outline = outline
+		}
+		return nil
+	})
+	result.took = time.Since(start)
 	return result
 }
 
@@ -112,34 +108,18 @@ type overlay struct {
 }
 
 func (o overlay) Scan(from, to []byte, visit func(path, record []byte) error) error {
-	search := func(path []byte) int {
-		i, _ := slices.BinarySearchFunc(o.writes, path, func(w store.Write, path []byte) int { return bytes.Compare(w.Path, path) })
-		return i
-	}
-	writes := o.writes
-	if to != nil {
-		writes = writes[:search(to)]
-	}
-	writes = writes[min(search(from), len(writes)):]
-	// visitWrites visits those up to path, or all for nil, and reports whether one was to path.
-	visitWrites := func(path []byte) (replaced bool, err error) {
-		for len(writes) > 0 && (path == nil || bytes.Compare(writes[0].Path, path) <= 0) && err == nil {
-			w := writes[0]
-			writes, replaced = writes[1:], bytes.Equal(w.Path, path)
-			if w.Record != nil {
-				err = visit(w.Path, w.Record)
-			}
+	for _, w := range o.writes {
+		if bytes.Compare(w.Path, from) < 0 || to != nil && bytes.Compare(w.Path, to) >= 0 {
+			continue
 		}
-		return replaced, err
-	}
-	err := o.base.Scan(from, to, func(path, record []byte) error {
-		if replaced, err := visitWrites(path); replaced || err != nil {
+		err := o.base.Scan(from, w.Path, visit)
+		if err == nil && w.Record != nil {
+			err = visit(w.Path, w.Record)
+		}
+		if err != nil {
 			return err
 		}
-		return visit(path, record)
-	})
-	if err == nil {
-		_, err = visitWrites(nil)
+		from = append(slices.Clip(w.Path), 0)
 	}
-	return err
+	return o.base.Scan(from, to, visit)
 }

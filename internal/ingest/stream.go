@@ -51,10 +51,11 @@ type Stream struct {
 // New prepares a stream, and has the host asked about each repo whose parked events the last run took with it.
 func New(cfg Config) (*Stream, error) {
 	l := cfg.Ledger
-	s := &Stream{reconcile: cfg.Reconcile, log: cfg.Logger, rewinds: make(chan rewind), Subscribed: make(chan struct{}), shared: &shared{
+	s := &Stream{reconcile: cfg.Reconcile, log: cfg.Logger, rewinds: make(chan rewind), Subscribed: make(chan struct{})}
+	s.shared = &shared{
 		ledger: l, keeper: cfg.Keeper, queueRoom: semaphore.NewWeighted(maxQueuedBytes),
 		slowRoom: semaphore.NewWeighted(maxSlowTasks), slowCores: semaphore.NewWeighted(parallelSlowTasks),
-	}}
+	}
 	s.subscribe = sync.OnceFunc(func() { close(s.Subscribed) })
 	for range l.Parts() {
 		s.workers = append(s.workers, newWorker(s.shared))

@@ -20,13 +20,13 @@ import (
 type verdict uint8
 
 const (
-	verdictOld          verdict = iota // nothing new
-	verdictApply                       // proven to follow from our root
-	verdictForward                     // signed, but only our own records can prove it
-	verdictBadSignature                // perhaps only our key is old
-	verdictUnsigned                    // wrong in a way that anyone could have caused
-	verdictInvalid                     // signed by the account, and wrong
-	verdictGap                         // signed by the account, and not next after our root
+	verdictOld             verdict = iota // nothing new
+	verdictApply                          // proven to follow from our root
+	verdictForward                        // signed, but only our own records can prove it
+	verdictBadSignature                   // perhaps only our key is old
+	verdictUnauthenticated                // wrong in a way that anyone could have caused
+	verdictInvalid                        // signed by the account, and wrong
+	verdictGap                            // signed by the account, and not next after our root
 )
 
 // A verifier judges events. It does no I/O. What it holds is good until its next call.
@@ -47,10 +47,10 @@ func (v *verifier) judgeCommit(h *store.Head, ev *consumer.Event, now time.Time)
 		return verdictOld, nil
 	}
 	if err := v.readCommit(ev); err != nil {
-		return verdictUnsigned, err
+		return verdictUnauthenticated, err
 	}
 	if ev.Commit != v.blocks.Root {
-		return verdictUnsigned, fmt.Errorf("the message names the commit %s, and its blocks %s", ev.Commit, v.blocks.Root)
+		return verdictUnauthenticated, fmt.Errorf("the message names the commit %s, and its blocks %s", ev.Commit, v.blocks.Root)
 	}
 	if verdict, err := v.checkSigned(h, ev, now); err != nil {
 		return verdict, err
@@ -83,13 +83,13 @@ func (v *verifier) judgeCommit(h *store.Head, ev *consumer.Event, now time.Time)
 func (v *verifier) judgeSync(h *store.Head, ev *consumer.Event, now time.Time) (verdict, error) {
 	v.commit, v.writes = commit.Commit{}, v.writes[:0]
 	if err := v.readCommit(ev); err != nil {
-		return verdictUnsigned, err
+		return verdictUnauthenticated, err
 	}
 	if bytes.Equal(v.commit.Block, h.Commit) {
 		return verdictOld, nil
 	}
 	if v.commit.Rev <= h.Rev {
-		return verdictUnsigned, errors.New("the commit is not newer than ours")
+		return verdictUnauthenticated, errors.New("the commit is not newer than ours")
 	}
 	if verdict, err := v.checkSigned(h, ev, now); err != nil {
 		return verdict, err
@@ -118,10 +118,10 @@ func (v *verifier) readCommit(ev *consumer.Event) (err error) {
 
 func (v *verifier) checkSigned(h *store.Head, ev *consumer.Event, now time.Time) (verdict, error) {
 	if v.commit.Rev != ev.Rev {
-		return verdictUnsigned, fmt.Errorf("the message has the rev %s, and its commit %s", ev.Rev, v.commit.Rev)
+		return verdictUnauthenticated, fmt.Errorf("the message has the rev %s, and its commit %s", ev.Rev, v.commit.Rev)
 	}
 	if err := account.CheckCommit(&v.commit, h.DID, now); err != nil {
-		return verdictUnsigned, err
+		return verdictUnauthenticated, err
 	}
 	if h.KeyStale {
 		return verdictBadSignature, errors.New("the DID document has changed")

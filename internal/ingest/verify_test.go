@@ -92,12 +92,12 @@ func TestEachEventGetsItsVerdictAndReason(t *testing.T) {
 		words string
 	}{
 		{"a tree that is not canonical", s.last(s.a.Forge(simnet.NonCanonical)), 0, verdictInvalid, "not canonical"},
-		{"an altered block", s.last(s.a.Forge(simnet.AlteredRecord)), 0, verdictUnsigned, "does not hash"},
-		{"a bad path", s.last(s.a.Forge(simnet.InvalidPath)), 0, verdictUnsigned, "path"},
-		{"a #sync without its commit", hollow, 0, verdictUnsigned, "lacks its commit"},
+		{"an altered block", s.last(s.a.Forge(simnet.AlteredRecord)), 0, verdictUnauthenticated, "does not hash"},
+		{"a bad path", s.last(s.a.Forge(simnet.InvalidPath)), 0, verdictUnauthenticated, "path"},
+		{"a #sync without its commit", hollow, 0, verdictUnauthenticated, "lacks its commit"},
 		{"a #sync of our commit", s.last(s.a.Sync()), 0, verdictOld, "<nil>"},
 		{"a #sync of our root", s.last(s.a.Resign()), 0, verdictApply, "<nil>"},
-		{"a #sync from the future", s.last(s.a.Resign()), 24 * time.Hour, verdictUnsigned, "future"},
+		{"a #sync from the future", s.last(s.a.Resign()), 24 * time.Hour, verdictUnauthenticated, "future"},
 		{"a #sync by another key", s.last(s.a.RotateKey()), 0, verdictBadSignature, "signature"},
 	} {
 		judge := new(verifier).judgeCommit

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/starmirror/starmirror/internal/clock"
 	"github.com/starmirror/starmirror/internal/durable"
 	"github.com/starmirror/starmirror/internal/objstore"
 	"github.com/starmirror/starmirror/internal/packfile"
@@ -51,17 +52,6 @@ func (f *Folder) locked(work func() error) error {
 	return work()
 }
 
-// all returns every copy.
-func (f *Folder) all() (all []Copy, err error) {
-	err = f.locked(func() error {
-		for _, copies := range f.accounts {
-			all = append(all, copies...)
-		}
-		return nil
-	})
-	return all, err
-}
-
 // remove needs the lock.
 func (f *Folder) remove(c Copy) error {
 	if err := durable.Remove(c.Path); err != nil {
@@ -90,14 +80,18 @@ func (f *Folder) Erase(did string) (erased int, err error) {
 	return erased, err
 }
 
-// Expire removes the copies that were kept before a time, and returns them.
-// One that cannot be removed does not save the others.
-func (f *Folder) Expire(before time.Time) (erased []Copy, err error) {
-	all, err := f.all()
-	for _, c := range all {
-		if !c.since().Before(before) {
-			continue
+// Expire removes the copies that were kept before a time, and returns them. One that cannot be removed
+// does not save the others. oldest is the time after which it will next find a copy, or zero.
+func (f *Folder) Expire(before time.Time) (erased []Copy, oldest time.Time, err error) {
+	var due []Copy
+	err = f.each(func(c Copy) {
+		if c.since().Before(before) {
+			due = append(due, c)
+		} else {
+			oldest = clock.Earlier(cmp.Or(oldest, c.since()), c.since())
 		}
+	})
+	for _, c := range due {
 		f.mu.Lock()
 		if slices.Contains(f.accounts[c.account], c) { // else it has been renewed or erased meanwhile
 			failure := f.remove(c)
@@ -108,39 +102,24 @@ func (f *Folder) Expire(before time.Time) (erased []Copy, err error) {
 		}
 		f.mu.Unlock()
 	}
-	return erased, err
+	return erased, oldest, err
 }
 
 // DIDs returns the accounts that have copies, in order.
 func (f *Folder) DIDs() ([]string, error) {
-	all, err := f.all()
-	var dids []string
-	for _, c := range all {
-		if c.DID != "" {
-			dids = append(dids, c.DID)
-		}
-	}
-	slices.Sort(dids)
-	return slices.Compact(dids), err
+	dids := map[string]bool{}
+	err := f.each(func(c Copy) { dids[c.DID] = true })
+	delete(dids, "")
+	return slices.Sorted(maps.Keys(dids)), err
 }
 
-// Oldest returns the time after which Expire first finds a copy. It is zero if there
-// is none, or if the folder cannot be read, which Expire reports.
-func (f *Folder) Oldest() (oldest time.Time) {
-	all, _ := f.all()
-	for _, c := range all {
-		if oldest.IsZero() || c.since().Before(oldest) {
-			oldest = c.since()
+func (f *Folder) each(visit func(Copy)) error {
+	return f.locked(func() error {
+		for _, copies := range f.accounts {
+			for _, c := range copies {
+				visit(c)
+			}
 		}
-	}
-	return oldest
-}
-
-// Usage returns the number of copies and their size, or zeros if the folder cannot be read.
-func (f *Folder) Usage() (copies, bytes int64) {
-	all, _ := f.all()
-	for _, c := range all {
-		bytes += c.Size
-	}
-	return int64(len(all)), bytes
+		return nil
+	})
 }

@@ -26,28 +26,13 @@ var (
 	ErrDamaged = packfile.ErrDamaged
 )
 
-// Keep writes a view as a pack, which is on the disk when Keep returns nil. A commit is
-// kept once: a repeat starts its time again. A view without a copy has nothing to keep.
-func (f *Folder) Keep(ctx context.Context, view *store.View, reason Reason, opts star.Options) error {
-	return f.KeepAs(ctx, view, Describe(&view.Head, reason), opts)
-}
-
-// KeepAs is Keep for a copy that [Describe] gave for the view's head.
-func (f *Folder) KeepAs(ctx context.Context, view *store.View, c Copy, opts star.Options) error {
+// Keep writes a view as the copy c, which [Describe] gave for its head, and returns once that is on the disk.
+// A commit is kept once: a repeat starts its time again. A view without a copy has nothing to keep.
+func (f *Folder) Keep(ctx context.Context, view *store.View, c Copy, opts star.Options) error {
 	if view.Head.Slot == 0 {
 		return nil
 	}
-	return f.add(ctx, c.DID, c.Name(), false, func(to io.Writer) error {
-		repo, err := view.Repo()
-		if errors.As(err, new(*fs.PathError)) && !store.IsDamage(err) {
-			return err // which says nothing about the records
-		} else if err != nil {
-			return fmt.Errorf("%w: %w", ErrDamaged, err)
-		}
-		repo.Outline = nil // so that every record is hashed
-		_, err = (&packfile.Writer{To: to}).WriteRepo(ctx, repo, opts)
-		return err
-	})
+	return f.add(ctx, c.DID, c.Name(), false, func(to io.Writer) error { return packfile.Write(ctx, to, view, opts) })
 }
 
 // Adopt takes over a copy from another folder, given its Name. Its time runs on.

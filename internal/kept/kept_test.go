@@ -75,7 +75,7 @@ func (r *rig) keep(a *simnet.Account, host string) error {
 	view, err := r.store.View(a.DID())
 	r.must(err)
 	defer view.Close()
-	return r.folder.Keep(r.Context(), view, kept.Rollback, star.Options{})
+	return r.folder.Keep(r.Context(), view, kept.Describe(&view.Head, kept.Rollback), star.Options{})
 }
 
 func (r *rig) list(a *simnet.Account) []kept.Copy {
@@ -152,10 +152,10 @@ func TestLifeOfACopy(t *testing.T) {
 	backup := filepath.Join(t.TempDir(), "kept")
 	r.must(kept.CopyFolder(r.dir, backup))
 	r.folder = kept.Open(r.dir, kept.Limits{})
-	if copies, size := r.folder.Usage(); copies != 2 || size != c.Size+r.list(b)[0].Size || !r.folder.Oldest().Equal(r.list(b)[0].Time) {
-		t.Errorf("after a restart: %d copies of %d bytes, the oldest of %v", copies, size, r.folder.Oldest())
+	if none, oldest, err := r.folder.Expire(time.Time{}); len(none) != 0 || !oldest.Equal(r.list(b)[0].Time) {
+		t.Errorf("after a restart: expired %+v, and the oldest is of %v: %v", none, oldest, err)
 	}
-	expired, err := r.folder.Expire(between)
+	expired, _, err := r.folder.Expire(between)
 	r.must(err)
 	dids, err := r.folder.DIDs()
 	if len(expired) != 1 || expired[0].DID != b.DID() || !slices.Equal(dids, []string{a.DID()}) {

@@ -1,6 +1,7 @@
 // Package ledger is the one writer of the store. It runs account.Step on each fact,
 // stores the state, the records and the owed work in one batch, and then tells its
 // subscribers. It keeps the facts of one DID in order, and owns the cursor.
+// Only the store's own recovery from damage changes a head without it.
 package ledger
 
 import (
@@ -12,9 +13,11 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/starmirror/starmirror/internal/account"
 	"github.com/starmirror/starmirror/internal/syntax"
+	"github.com/starmirror/starmirror/star"
 	"github.com/starmirror/starmirror/store"
 )
 
@@ -151,6 +154,14 @@ func (l *Ledger) Command(did string, fact account.Fact) error {
 		return err
 	}
 	return l.Sync()
+}
+
+// Archived records account.Archived, and keeps the outline of that view unless it is nil.
+func (l *Ledger) Archived(seen *store.Head, opened time.Time, outline *star.Outline) error {
+	return l.Update(seen.DID, func(tx *Tx) {
+		tx.Record(seen.DID, account.Archived{Seen: seen, Opened: opened})
+		tx.SetOutline(seen, outline)
+	})
 }
 
 // NewLoader starts a copy of a repo that nothing shows until Tx.Install.

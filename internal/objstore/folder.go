@@ -24,8 +24,8 @@ const Unfinished = ".tmp"
 // A Folder is a Store on a local file system. The first put makes its root.
 type Folder struct {
 	Root string
-	// conditional is held alone from the check of a put's condition to its rename.
-	conditional sync.RWMutex
+	// renaming is held from the check of a put's condition to its rename.
+	renaming sync.Mutex
 }
 
 // Path returns where a file is on the disk.
@@ -62,19 +62,16 @@ func (f *Folder) rename(temp, final string, opts PutOptions) error {
 	if err := durable.MkdirAll(filepath.Dir(final)); err != nil {
 		return err
 	}
+	// The kernel's clock for files ticks in milliseconds, which could give two versions one ETag.
+	_ = os.Chtimes(temp, time.Time{}, time.Now())
+	f.renaming.Lock()
+	defer f.renaming.Unlock()
 	if opts.IfAbsent || opts.IfMatch != "" {
-		f.conditional.Lock()
-		defer f.conditional.Unlock()
 		info, err := os.Stat(final)
 		if (err != nil) != opts.IfAbsent || err == nil && etagOf(info) != opts.IfMatch {
 			return ErrChanged
 		}
-	} else {
-		f.conditional.RLock()
-		defer f.conditional.RUnlock()
 	}
-	// The kernel's clock for files ticks in milliseconds, which could give two versions one ETag.
-	_ = os.Chtimes(temp, time.Time{}, time.Now())
 	return os.Rename(temp, final)
 }
 

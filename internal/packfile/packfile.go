@@ -43,6 +43,19 @@ func Owner(ctx context.Context, files objstore.Store, name string, verify bool) 
 	return pack.Header().Commit.DID, nil
 }
 
+// Write writes the pack of a view, and hashes every record for it. Its errors are those of WriteRepo.
+func Write(ctx context.Context, to io.Writer, view *store.View, opts star.Options) error {
+	repo, err := view.Repo()
+	if errors.As(err, new(*fs.PathError)) && !store.IsDamage(err) {
+		return err // which says nothing about the records
+	} else if err != nil {
+		return fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+	repo.Outline = nil
+	_, err = (&Writer{To: to}).WriteRepo(ctx, repo, opts)
+	return err
+}
+
 // A Writer writes one pack to To. It ends with its context.
 type Writer struct {
 	To io.Writer

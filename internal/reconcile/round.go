@@ -108,7 +108,8 @@ func (r *Reconciler) change(change func(*round)) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	change(&r.round)
-	return errors.Join(ledger.Save(r.Ledger, roundNote, r.round), r.Ledger.Amend(func(rules *account.Rules) { rules.Round = r.round.Number }))
+	err := ledger.Save(r.Ledger, roundNote, r.round)
+	return errors.Join(err, r.Ledger.Amend(func(rules *account.Rules) { rules.Round = r.round.Number }))
 }
 
 func (r *Reconciler) current() round {
@@ -147,7 +148,8 @@ func (r *Reconciler) begin(ctx context.Context, rules *account.Rules) error {
 		}
 	}
 	return r.change(func(last *round) {
-		*last = round{Number: last.Number + 1, Started: time.Now(), All: rules.All, Hurried: last.Owed || last.Hurried && last.retried(), Unlisted: last.Unlisted}
+		hurried := last.Owed || last.Hurried && last.retried()
+		*last = round{Number: last.Number + 1, Started: time.Now(), All: rules.All, Hurried: hurried, Unlisted: last.Unlisted}
 	})
 }
 
@@ -183,15 +185,17 @@ func (r *Reconciler) sweep(ctx context.Context, current round, seen *listed) err
 		set = store.All
 	}
 	all, _ := db.Totals()
-	fact := account.Swept{Round: current.fact(), RelayComplete: current.RelayListed, Few: !current.All || all.Copies <= r.FewRepos}
+	few := !current.All || all.Copies <= r.FewRepos
+	fact := account.Swept{Round: current.fact(), RelayComplete: current.RelayListed, Few: few}
 	for after := current.SweptTo; ; {
 		start := time.Now()
 		heads, next, err := db.Heads(set, after, 256)
 		for _, h := range heads {
 			// Without the list of hosts, asking would cost a request for every repo. The next round comes early instead.
-			fact.ByHost, fact.ByRelay = seen.ByHost.has(h.Slot) || current.retried() && !fact.Few, seen.ByRelay.has(h.Slot)
+			fact.ByHost, fact.ByRelay = seen.ByHost.has(h.Slot) || current.retried() && !few, seen.ByRelay.has(h.Slot)
 			// Most repos need nothing, which the head at hand shows without a lock.
-			if s, _ := account.Step(r.Ledger.Rules(), account.State{Head: h}, fact, start); s.Job != h.Job || s.Job.Need != 0 && h.Slot != 0 {
+			s, _ := account.Step(r.Ledger.Rules(), account.State{Head: h}, fact, start)
+			if s.Job != h.Job || s.Job.Need != 0 && h.Slot != 0 {
 				err = errors.Join(err, r.Ledger.Record(h.DID, fact))
 			}
 		}

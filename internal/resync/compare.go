@@ -7,7 +7,6 @@ import (
 
 	"github.com/starmirror/starmirror/internal/account"
 	"github.com/starmirror/starmirror/star"
-	"github.com/starmirror/starmirror/store"
 )
 
 const maxLoggedPaths = 100
@@ -15,12 +14,7 @@ const maxLoggedPaths = 100
 var errStopped = errors.New("stopped")
 
 // compare walks the stored repo and its replacement together.
-func compare(s *store.Store, did string, replacement star.Source) (c account.Repair, err error) {
-	view, err := s.View(did)
-	if err != nil {
-		return c, err
-	}
-	defer view.Close()
+func compare(stored, replacement star.Source, c *account.Repair) error {
 	add := func(count *int64, path []byte) {
 		*count++
 		if len(c.Paths) < maxLoggedPaths {
@@ -29,7 +23,7 @@ func compare(s *store.Store, did string, replacement star.Source) (c account.Rep
 	}
 	var oldErr error
 	next, stop := iter.Pull2(func(yield func(path, record []byte) bool) {
-		oldErr = view.Scan(nil, nil, func(path, record []byte) error {
+		oldErr = stored.Scan(nil, nil, func(path, record []byte) error {
 			if !yield(path, record) {
 				return errStopped
 			}
@@ -38,7 +32,7 @@ func compare(s *store.Store, did string, replacement star.Source) (c account.Rep
 	})
 	defer stop()
 	oldPath, oldRecord, more := next()
-	err = replacement.Scan(nil, nil, func(path, record []byte) error {
+	err := replacement.Scan(nil, nil, func(path, record []byte) error {
 		for ; more && bytes.Compare(oldPath, path) < 0; oldPath, oldRecord, more = next() {
 			add(&c.Deleted, oldPath)
 		}
@@ -55,5 +49,5 @@ func compare(s *store.Store, did string, replacement star.Source) (c account.Rep
 	for ; more && err == nil; oldPath, _, more = next() {
 		add(&c.Deleted, oldPath)
 	}
-	return c, errors.Join(err, oldErr)
+	return errors.Join(err, oldErr)
 }

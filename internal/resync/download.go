@@ -107,7 +107,8 @@ func (t *task) download(ctx context.Context, from string, claims *account.Claims
 		return err
 	}
 	defer body.Close()
-	err = t.load(ctx, body, func(c *commit.Commit) (commit.Key, error) { return t.accept(ctx, c, &before) }, func(c *ledger.Copy) error {
+	accept := func(c *commit.Commit) (commit.Key, error) { return t.accept(ctx, c, &before) }
+	err = t.load(ctx, before.DID, body, accept, func(c *ledger.Copy) error {
 		t.Downloads.Add(1)
 		return t.replace(ctx, &before, c, origin)
 	})
@@ -124,9 +125,6 @@ func (t *task) download(ctx context.Context, from string, claims *account.Claims
 
 // accept decides, from its commit, whether an export is worth loading.
 func (t *task) accept(ctx context.Context, c *commit.Commit, before *store.Head) (key commit.Key, err error) {
-	if err := account.CheckCommit(c, before.DID, time.Now()); err != nil {
-		return key, invalidError{err, c}
-	}
 	same := bytes.Equal(c.Block, before.Commit)
 	if same && !before.Corrupt && !account.Owed(before).Has(account.Download) {
 		return key, errSame
@@ -155,7 +153,9 @@ func (t *task) accept(ctx context.Context, c *commit.Commit, before *store.Head)
 func (t *task) replace(ctx context.Context, before *store.Head, c *ledger.Copy, origin account.Origin) (err error) {
 	fact := account.Downloaded{Before: before, Commit: &c.Commit, Origin: origin}
 	if before.Slot != 0 {
-		fact.Repair, err = compare(t.Ledger.Store(), before.DID, c.Records.Source())
+		err = t.Ledger.Store().WithView(before.DID, func(view *store.View) error {
+			return compare(view, c.Records.Source(), &fact.Repair)
+		})
 		if err != nil && !store.IsDamage(err) {
 			return err
 		}
@@ -166,7 +166,8 @@ func (t *task) replace(ctx context.Context, before *store.Head, c *ledger.Copy, 
 	}
 	t.update(func(tx *ledger.Tx) {
 		h := tx.State(before.DID).Head
-		if h.Slot != before.Slot || !bytes.Equal(h.Commit, before.Commit) || !account.TakesCopy(&h) || !t.Ledger.Rules().Wants(&h) {
+		changed := h.Slot != before.Slot || !bytes.Equal(h.Commit, before.Commit)
+		if changed || !account.TakesCopy(&h) || !t.Ledger.Rules().Wants(&h) {
 			err = errors.New("the repo changed during its download")
 			return
 		}
@@ -180,7 +181,8 @@ func (t *task) mendFromPack(ctx context.Context) {
 	before := t.state.Head
 	patient := before.Job.Attempts < account.PatientAttempts
 	// A head that the store has lost took its copy along, and only the pack is left.
-	lost := before.Slot == 0 && !patient && !before.Key.IsZero() && !account.Frozen(&before) && t.Ledger.Store().Damage().Count > 0
+	bare := before.Slot == 0 && !before.Key.IsZero() && !account.Frozen(&before)
+	lost := bare && !patient && t.Ledger.Store().Damage().Count > 0
 	if !before.Corrupt && !lost || t.OpenPack == nil {
 		return
 	}
@@ -190,12 +192,13 @@ func (t *task) mendFromPack(ctx context.Context) {
 	}
 	if err == nil {
 		defer pack.Close()
-		err = t.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) {
+		err = t.load(ctx, before.DID, pack, func(c *commit.Commit) (commit.Key, error) {
 			if !bytes.Equal(c.Block, before.Commit) && patient {
 				return commit.Key{}, errors.New("the pack holds another commit")
 			}
-			return cmp.Or(before.Signer, before.Key), account.CheckCommit(c, before.DID, time.Now())
+			return cmp.Or(before.Signer, before.Key), nil
 		}, func(c *ledger.Copy) error { return t.replace(ctx, &before, c, account.FromPack) })
 	}
-	t.Logger.Warn("tried to restore a damaged repo from its pack", zap.String("did", before.DID), zap.Bool("restored", err == nil), zap.Error(err))
+	t.Logger.Warn("tried to restore a damaged repo from its pack",
+		zap.String("did", before.DID), zap.Bool("restored", err == nil), zap.Error(err))
 }

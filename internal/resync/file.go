@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"time"
 
 	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/account"
@@ -26,13 +25,10 @@ func (r *Runner) Import(ctx context.Context, file io.Reader) (head commit.Commit
 		case r.DiskLow():
 			return key, errDiskLow
 		}
-		if err := account.CheckCommit(c, c.DID, time.Now()); err != nil {
-			return key, err
-		}
 		id, err = r.identifyPatiently(ctx, c.DID)
 		return id.Key, err
 	}
-	err = r.load(ctx, file, accept, func(c *ledger.Copy) (refusal error) {
+	err = r.load(ctx, "", file, accept, func(c *ledger.Copy) (refusal error) {
 		err := r.Ledger.Update(head.DID, func(tx *ledger.Tx) {
 			switch h := tx.State(head.DID).Head; {
 			case !account.TakesCopy(&h):
@@ -69,9 +65,9 @@ func (r *Runner) Restore(ctx context.Context, did string, key commit.Key, pack i
 		return false, err
 	}
 	verified := false
-	err = r.load(ctx, pack, func(c *commit.Commit) (commit.Key, error) {
-		if err := account.CheckCommit(c, did, time.Now()); err != nil || !key.IsZero() {
-			return key, err
+	err = r.load(ctx, did, pack, func(*commit.Commit) (commit.Key, error) {
+		if !key.IsZero() {
+			return key, nil
 		}
 		id, err := r.identifyPatiently(ctx, did)
 		return id.Key, err

@@ -12,7 +12,7 @@ import (
 
 // syncWithHost is the task AskHost. It brings the status and the copy into line with the host.
 func (t *task) syncWithHost(ctx context.Context) error {
-	// The relay's slow queue must not hold up the backfill. It is asked out of turn
+	// The relay's slow queue must not hold up the backfill. It is asked here
 	// only for a repair, or where the host's answer alone could show a withdrawn repo.
 	h := &t.state.Head
 	hidden := h.RelayStatus != "" || h.Unconfirmed || t.Ledger.Rules().Restore.Unproven(h)

@@ -19,7 +19,8 @@ func (t *task) lookUp(ctx context.Context) error {
 	if unknown && h.Slot != 0 && h.RelayStatus == store.StatusDeleted {
 		_ = t.askRelay(ctx) // the look-up's failure stands for both
 	}
-	if !isFault(err) || h.Slot == 0 || h.Host == "" || !unknown && (h.Job.Attempts < account.PatientAttempts || h.HostStatus != "") {
+	canWait := !unknown && (h.Job.Attempts < account.PatientAttempts || h.HostStatus != "")
+	if !isFault(err) || h.Slot == 0 || h.Host == "" || canWait {
 		return err
 	}
 	_, answer := t.askHost(ctx)

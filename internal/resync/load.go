@@ -2,6 +2,7 @@ package resync
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/starmirror/starmirror/commit"
+	"github.com/starmirror/starmirror/internal/account"
 	"github.com/starmirror/starmirror/internal/clock"
 	"github.com/starmirror/starmirror/internal/ledger"
 	"github.com/starmirror/starmirror/internal/syntax"
@@ -38,9 +40,12 @@ type invalidError struct {
 
 func (e invalidError) Unwrap() error { return e.error }
 
-// load is the one verifier for whole repos, wherever they come from. accept sees the commit before any
-// record is stored, and returns the key to check it with. use gets the verified copy, and may install it.
-func (r *Runner) load(ctx context.Context, body io.Reader, accept func(*commit.Commit) (commit.Key, error), use func(*ledger.Copy) error) (err error) {
+// load verifies every whole repo: its commit, its signature and, through star.Reader, its root.
+// did may be "" for any. accept sees the commit before a record is stored, and returns the key to
+// check it with. use gets the verified copy, and may install it.
+func (r *Runner) load(ctx context.Context, did string, body io.Reader,
+	accept func(*commit.Commit) (commit.Key, error), use func(*ledger.Copy) error,
+) (err error) {
 	source, c := &watchedReader{ctx: ctx, body: body, runner: r}, new(ledger.Copy)
 	judge := func(err error) error {
 		if source.err != nil || errors.Is(err, star.ErrIncomplete) || errors.As(err, new(*fs.PathError)) {
@@ -48,7 +53,8 @@ func (r *Runner) load(ctx context.Context, body io.Reader, accept func(*commit.C
 		}
 		return invalidError{err, &c.Commit}
 	}
-	in, err := star.Open(source, star.Options{MemoryBudget: downloadMemory, TempDir: r.TempDir, MaxSize: carFactor*r.Ledger.Rules().MaxRepoSize + 1<<20})
+	maxSize := carFactor*r.Ledger.Rules().MaxRepoSize + 1<<20
+	in, err := star.Open(source, star.Options{MemoryBudget: downloadMemory, TempDir: r.TempDir, MaxSize: maxSize})
 	if err != nil {
 		return judge(err)
 	}
@@ -58,6 +64,9 @@ func (r *Runner) load(ctx context.Context, body io.Reader, accept func(*commit.C
 	}
 	c.Commit = *in.Header().Commit
 	c.Commit.Block = bytes.Clone(c.Commit.Block)
+	if err := account.CheckCommit(&c.Commit, cmp.Or(did, c.Commit.DID), time.Now()); err != nil {
+		return judge(err)
+	}
 	c.Signer, err = accept(&c.Commit)
 	if err != nil {
 		return err

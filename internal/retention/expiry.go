@@ -56,13 +56,13 @@ func (k *Keeper) expire(now, next time.Time) time.Time {
 	if !rules.Restore.Since.IsZero() {
 		return clock.Earlier(next, now.Add(60*rules.Tick))
 	}
-	expired, err := k.Folder.Expire(now.Add(-rules.EraseMissingAfter))
+	expired, oldest, err := k.Folder.Expire(now.Add(-rules.EraseMissingAfter))
 	for _, c := range expired {
 		k.log.Info("erased a kept copy", zap.String("did", c.DID), zap.String("rev", c.Rev))
 	}
 	if err != nil {
 		k.log.Error("cannot erase kept copies", zap.Error(err))
-	} else if oldest := k.Folder.Oldest(); !oldest.IsZero() {
+	} else if !oldest.IsZero() {
 		return clock.Earlier(next, oldest.Add(rules.EraseMissingAfter))
 	}
 	return next

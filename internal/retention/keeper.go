@@ -114,13 +114,12 @@ func (k *Keeper) BeforeDownload(ctx context.Context, h *store.Head, c *commit.Co
 
 // Keep writes the repo's present state as a kept copy. After an error, it must not be displaced.
 func (k *Keeper) Keep(ctx context.Context, did string, reason kept.Reason) error {
-	view, err := k.ledger.Store().View(did)
-	if err != nil {
-		return err
-	}
-	defer view.Close()
-	log := k.log.With(zap.String("did", did), zap.String("rev", view.Head.Rev), zap.String("reason", string(reason)))
-	switch err := k.Folder.Keep(ctx, view, reason, k.options); {
+	log := k.log.With(zap.String("did", did), zap.String("reason", string(reason)))
+	err := k.ledger.Store().WithView(did, func(view *store.View) error {
+		log = log.With(zap.String("rev", view.Head.Rev))
+		return k.Folder.Keep(ctx, view, kept.Describe(&view.Head, reason), k.options)
+	})
+	switch {
 	case errors.Is(err, kept.ErrNoRoom) || errors.Is(err, kept.ErrDamaged):
 		log.Warn("cannot keep a displaced copy", zap.Error(err))
 		return nil

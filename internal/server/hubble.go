@@ -27,7 +27,7 @@ func (s *Server) getRepoInfo(c *call) error {
 		return err
 	}
 	st := s.cfg.Mirror.Standing(&head)
-	if hidden(st) {
+	if unacknowledged(st) {
 		return repoNotFound(head.DID)
 	}
 	info := repoInfo{DID: head.DID, Active: st.Status == "", Status: st.Status, PDS: head.Host}

@@ -43,7 +43,7 @@ const zeroTID = "2222222222222"
 func (s *Server) repoRow(h *store.Head) (r row, listed bool) {
 	st := s.cfg.Mirror.Standing(h)
 	active := st.Status == ""
-	if hidden(st) || active && h.Slot == 0 {
+	if unacknowledged(st) || active && h.Slot == 0 {
 		return row{}, false
 	}
 	r = row{DID: h.DID, Head: h.CommitCID().String(), Rev: h.Rev, Active: &active, Status: st.Status}

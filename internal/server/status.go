@@ -14,8 +14,8 @@ func repoNotFound(id string) error {
 	return refuse(http.StatusBadRequest, "RepoNotFound", "this mirror has no repo for "+id)
 }
 
-// hidden reports whether the mirror answers as if it had never heard of the account.
-func hidden(st mirror.Standing) bool {
+// unacknowledged reports whether the mirror answers as if it had never heard of the account.
+func unacknowledged(st mirror.Standing) bool {
 	return !st.Known || st.Status == store.StatusDeleted || st.Status == store.StatusMissing
 }
 
@@ -28,7 +28,7 @@ func refusalFor(did string, st mirror.Standing) error {
 	switch {
 	case st.Served():
 		return nil
-	case hidden(st):
+	case unacknowledged(st):
 		return repoNotFound(did)
 	case st.Status == "":
 		return unavailable(notReady, st.Waiting)
@@ -99,7 +99,7 @@ func (s *Server) getRepoStatus(c *call) error {
 		return err
 	}
 	st := s.cfg.Mirror.Standing(&head)
-	if hidden(st) || st.Waiting != "" {
+	if unacknowledged(st) || st.Waiting != "" {
 		return refusalFor(head.DID, st)
 	}
 	reply := struct {

@@ -84,8 +84,9 @@ func (u *upload) sendPart() (err error) {
 			return err
 		}
 	}
+	opts := minio.PutObjectPartOptions{Sha256Hex: digest(u.buffer), DisableContentSha256: true}
 	part, err := u.client.PutObjectPart(u.ctx, u.name, u.prefix+u.file, u.id, len(u.parts)+1,
-		bytes.NewReader(u.buffer), int64(len(u.buffer)), minio.PutObjectPartOptions{Sha256Hex: digest(u.buffer), DisableContentSha256: true})
+		bytes.NewReader(u.buffer), int64(len(u.buffer)), opts)
 	if err != nil {
 		return err
 	}
