@@ -43,7 +43,9 @@ func loadPackages(t *testing.T) (sources []source) {
 		must(t, err)
 		return out
 	}
-	outer := slices.DeleteFunc(strings.Fields(string(list("-e", "-find", "./..."))), func(path string) bool { return strings.Contains(path, "/internal/") })
+	outer := slices.DeleteFunc(strings.Fields(string(list("-e", "-find", "./..."))), func(path string) bool {
+		return strings.Contains(path, "/internal/") || strings.Contains(path, "/examples/")
+	})
 	out := list(append([]string{"-export", "-deps", "-json=ImportPath,Dir,GoFiles,Export"}, outer...)...)
 
 	fset, exports := token.NewFileSet(), map[string]string{}

@@ -77,12 +77,24 @@ func errorNames(sources []source) (lines []string) {
 func jsonFields(sources []source) (lines []string) {
 	for _, s := range sources {
 		// These speak the formats of other servers.
-		if strings.HasPrefix(s.path, "internal/simnet") || strings.HasPrefix(s.path, "internal/upstream") {
+		if strings.HasPrefix(s.path, "internal/simnet") || s.path == "network" {
 			continue
 		}
 		for _, file := range s.files {
 			ast.PreorderStack(file, nil, func(n ast.Node, stack []ast.Node) bool {
-				expr, ok := n.(*ast.StructType)
+				var expr ast.Expr
+				switch n := n.(type) {
+				case *ast.StructType:
+					expr = n
+				case *ast.TypeSpec:
+					if n.Assign.IsValid() { // an alias keeps the promise of the struct that it replaced
+						expr, stack = n.Type, append(stack, n)
+					}
+				}
+				if expr == nil {
+					return true
+				}
+				st, ok := s.info.TypeOf(expr).Underlying().(*types.Struct)
 				if !ok {
 					return true
 				}
@@ -95,7 +107,7 @@ func jsonFields(sources []source) (lines []string) {
 						owner = o.Name.Name
 					}
 				}
-				for _, field := range s.taggedFields(s.info.TypeOf(expr).(*types.Struct)) {
+				for _, field := range s.taggedFields(st) {
 					lines = append(lines, fmt.Sprintf("json %s: %s.%s", s.path, owner, field))
 				}
 				return false

@@ -40,6 +40,7 @@ const (
 
 // A walk is how far one host's listing has come.
 type walk struct {
+	Round  uint64 `json:"round"`
 	Cursor string `json:"cursor"`
 	Pages  int64  `json:"pages"`
 	Rows   int64  `json:"rows"`
@@ -74,7 +75,6 @@ func (w *walk) advance(rows int, first, next string, maxRows int64) {
 // listed is what the listings of a round have shown. The slots of copies stand
 // for their repos, so that a row which tells nothing new writes no head.
 type listed struct {
-	Round   uint64          `json:"round"`
 	Walks   map[string]walk `json:"walks"` // by host
 	ByHost  slots           `json:"byHost"`
 	ByRelay slots           `json:"byRelay"`
@@ -108,8 +108,8 @@ type listing struct {
 
 func (r *Reconciler) resumeListings(current round) (*listing, error) {
 	last, err := listedNote.Load(r.Ledger.Store())
-	if last.Round != current.Number {
-		last = listed{Round: current.Number, Walks: map[string]walk{}}
+	if last.Walks[r.Ledger.Rules().Relay].Round != current.Number {
+		last = listed{Walks: map[string]walk{r.Ledger.Rules().Relay: {Round: current.Number}}}
 	}
 	return &listing{Reconciler: r, round: current, rules: r.Ledger.Rules(), listed: last, saved: time.Now()}, err
 }
@@ -160,6 +160,7 @@ func (l *listing) walkRepos(ctx context.Context, host string) (err error) {
 	defer l.HostsListed.Add(1)
 	l.mu.Lock()
 	w := l.listed.Walks[host]
+	w.Round = l.round.Number
 	l.mu.Unlock()
 	l.ReposListed.Add(w.Rows)
 	maxRows, relay := int64(maxHostRepos), host == l.rules.Relay
