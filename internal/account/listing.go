@@ -43,10 +43,10 @@ func (f Listed) apply(s *step) {
 	// For all other repos, the reconciliation remembers which slots it has seen.
 	if s.Slot == 0 || s.unproven() {
 		if relay && f.Active {
-			s.RelayRound = s.Rules.Round
+			s.RelayRound = s.Round
 		}
 		if own {
-			s.HostRound = s.Rules.Round
+			s.HostRound = s.Round
 		}
 	}
 	// Until the DID is resolved, any host's row may be the one that counts.
@@ -64,7 +64,7 @@ func (f Listed) apply(s *step) {
 		// We know where it lives, and a stranger's rows must not cost a look-up each.
 	case work != 0:
 		s.request(work|f.Round.patience(), Priority(own && s.Slot != 0))
-	case own && f.Active && s.unproven() && s.RelayRound == s.Rules.Round:
+	case own && f.Active && s.unproven() && s.RelayRound == s.Round:
 		s.Confirmed = clock.Later(s.Confirmed, f.Asked)
 	}
 }
@@ -119,13 +119,13 @@ type Swept struct {
 
 func (f Swept) apply(s *step) {
 	var work Work
-	unlisted := !f.ByHost && s.HostRound != s.Rules.Round && s.Confirmed.Before(f.Round.Started)
+	unlisted := !f.ByHost && s.HostRound != s.Round && s.Confirmed.Before(f.Round.Started)
 	// After a rollback a host goes on listing the head from before it, so asking is surer.
-	if unlisted || s.Failed() || f.Few && s.Rules.Round > 1 || s.unproven() {
+	if unlisted || s.Failed() || f.Few && s.Round > 1 || s.unproven() {
 		work = AskHost
 	}
 	switch {
-	case f.ByRelay || s.RelayRound == s.Rules.Round:
+	case f.ByRelay || s.RelayRound == s.Round:
 	case s.HostStatus != "" && (s.RelayStatus == "" || s.RelayStatus == s.HostStatus || !f.Few):
 	case f.Few || s.RelayStatus != "":
 		work |= AskRelay

@@ -157,7 +157,7 @@ func (w *watchedReader) Read(p []byte) (n int, err error) {
 		err = errDiskLow
 	}
 	w.unchecked %= diskCheckBytes + 1
-	if err != io.EOF {
+	if err != io.EOF { //nolint:errorlint // a wrapped io.EOF is a failure
 		w.err = err
 	}
 	return n, err
