@@ -131,7 +131,7 @@ func (s *Store) compactSlots(ctx context.Context, former [][]byte) error {
 	}
 	err = errors.Join(err, s.write(b.flush))
 	for i := 0; i < len(spans) && err == nil; i++ {
-		err = errors.Join(ctx.Err(), s.db.Compact(ctx, spans[i].Start, spans[i].End, false))
+		err = s.compact(ctx, spans[i])
 	}
 	return err
 }

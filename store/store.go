@@ -254,10 +254,18 @@ func (s *Store) Compact(ctx context.Context) error {
 		return err
 	}
 	for {
-		if err := brief(s.db.Compact(ctx, []byte{0}, []byte{0xff}, true)); !s.mendAfter(err) {
+		if err := brief(s.compact(ctx, through([]byte{0}, []byte{0xff}))); !s.mendAfter(err) {
 			return err
 		}
 	}
+}
+
+// compact asks for one compaction and waits for it, as Pebble may panic when one that it has queued is called off.
+func (s *Store) compact(ctx context.Context, span pebble.KeyRange) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return s.db.Compact(context.Background(), span.Start, span.End, false)
 }
 
 // DiskUsage returns the bytes that the store's files take.
