@@ -177,6 +177,9 @@ func check(t *testing.T, s *store.Store) (whole int) {
 }
 
 func TestATableIsLeftBehindWhereverItIsDamaged(t *testing.T) {
+	if testing.Short() {
+		t.Skip("under the race detector, its many cases take minutes")
+	}
 	const repos = 600
 	sound := t.TempDir()
 	s := openDir(t, sound)
@@ -278,6 +281,9 @@ func TestWorkFromBeforeAMendingIsNotTrusted(t *testing.T) {
 }
 
 func TestDecisionsOutliveTheLog(t *testing.T) {
+	if testing.Short() {
+		t.Skip("under the race detector, its many cases take minutes")
+	}
 	live, backup := t.TempDir(), filepath.Join(t.TempDir(), "backup")
 	s, err := store.Open(live, store.Options{})
 	must(t, err)

@@ -73,7 +73,7 @@ func (s *site) rollBack(accounts ...*simnet.Account) (displaced []simnet.State) 
 
 func TestAWipedHostLosesNoCopy(t *testing.T) {
 	t.Parallel()
-	profiles := simnet.WorkingProfiles()
+	profiles := fewIfShort(simnet.WorkingProfiles(), 2)
 	inBothModes(t, simnet.Config{Hosts: len(profiles)}, func(s *site) {
 		for i, host := range s.net.Hosts() {
 			host.SetProfile(profiles[i])

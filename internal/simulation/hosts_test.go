@@ -50,7 +50,7 @@ func (s *site) silentChanges(trios []trio, edited func(three trio, before simnet
 
 func TestSilentChangesUnderEachProfile(t *testing.T) {
 	t.Parallel()
-	profiles := simnet.WorkingProfiles()
+	profiles := fewIfShort(simnet.WorkingProfiles(), 2)
 	inBothModes(t, simnet.Config{Hosts: len(profiles)}, func(s *site) {
 		var trios []trio
 		for i, host := range s.net.Hosts() {
@@ -64,7 +64,7 @@ func TestSilentChangesUnderEachProfile(t *testing.T) {
 
 func TestCommitsNeedNoDownloadUnderAnyProfile(t *testing.T) {
 	t.Parallel()
-	profiles := simnet.WorkingProfiles()
+	profiles := fewIfShort(simnet.WorkingProfiles(), 2)
 	s := newSite(t, simnet.Config{Hosts: len(profiles)})
 	s.settings.AuditInterval = time.Hour
 	for i, host := range s.net.Hosts() {
@@ -83,7 +83,7 @@ func TestCommitsNeedNoDownloadUnderAnyProfile(t *testing.T) {
 // Some hosts export a deactivated account, so a first download that works proves nothing.
 func TestAnAccountThatIsDeactivatedFromTheStartIsHidden(t *testing.T) {
 	t.Parallel()
-	profiles := simnet.WorkingProfiles()
+	profiles := fewIfShort(simnet.WorkingProfiles(), 2)
 	inBothModes(t, simnet.Config{Hosts: len(profiles)}, func(s *site) {
 		s.settings.AuditInterval = time.Hour // no later round may have to put it right
 		var hidden []check
@@ -105,7 +105,7 @@ func TestAnyOneMethodMayBeAbsentMalformedOrOutOfDate(t *testing.T) {
 		"501": simnet.NotImplemented, "404": simnet.NoRoute, "HTML": simnet.NotJSON,
 		"{}": simnet.EmptyObject, "wrong types": simnet.WrongTypes, "out of date": simnet.OutOfDate,
 	}
-	for _, method := range []simnet.Method{simnet.GetLatestCommit, simnet.GetRepoStatus, simnet.ListRepos, simnet.GetRepo} {
+	for _, method := range fewIfShort([]simnet.Method{simnet.GetLatestCommit, simnet.GetRepoStatus, simnet.ListRepos, simnet.GetRepo}, 1) {
 		t.Run(string(method), func(t *testing.T) {
 			t.Parallel()
 			inBothModes(t, simnet.Config{Hosts: len(kinds)}, func(s *site) {

@@ -39,6 +39,9 @@ func TestDays(t *testing.T) {
 }
 
 func TestTwoSeedsGiveTwoRuns(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes two more runs")
+	}
 	t.Parallel()
 	if line, _, _ := firstDifference(transcriptOf(t, 2, 1, true), transcriptOf(t, 3, 1, true)); line == 0 {
 		t.Error("their transcripts are equal")

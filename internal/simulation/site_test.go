@@ -78,7 +78,7 @@ func newSite(t *testing.T, network simnet.Config) *site {
 
 // inBothModes runs a test with --all, and with every account named.
 func inBothModes(t *testing.T, network simnet.Config, test func(*site)) {
-	for _, mode := range []string{"all", "named"} {
+	for _, mode := range fewIfShort([]string{"all", "named"}, 1) {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			s := newSite(t, network)
@@ -86,6 +86,14 @@ func inBothModes(t *testing.T, network simnet.Config, test func(*site)) {
 			test(s)
 		})
 	}
+}
+
+// fewIfShort is for the race detector, under which each case takes ten times as long.
+func fewIfShort[T any](cases []T, few int) []T {
+	if testing.Short() {
+		return cases[:few]
+	}
+	return cases
 }
 
 // account makes an account silently, and names it unless the daemon follows all.
