@@ -59,6 +59,8 @@ type Client struct {
 	// The directory has a rate of its own. Handles' hosts are kept apart because
 	// visitors choose them, and must not push the PDSes out of the table.
 	hosts, directory, handleHosts *hostTable
+	// The directory limits its export apart from look-ups.
+	operations *hostTable
 
 	// Requests share these, and nothing writes to them.
 	plainHeader, listHeader, repoHeader http.Header
@@ -92,6 +94,7 @@ func New(cfg Config) (*Client, error) {
 	c.open, c.guarded = c.newTransport(false), c.newTransport(true)
 	c.hosts = newHostTable(maxHosts, cfg.HostRate, c.trusted)
 	c.directory = newHostTable(maxRedirects+1, cfg.PLCRate, c.trusted)
+	c.operations = newHostTable(maxRedirects+1, 0, c.trusted)
 	c.handleHosts = newHostTable(1024, cfg.HostRate, c.trusted)
 
 	agent := []string{userAgent(cfg.Version, cfg.Contact)}

@@ -29,6 +29,10 @@ type didService struct {
 }
 
 func (n *Network) servePLC(r *request) {
+	if r.method == ExportOperations {
+		n.serveOperations(r)
+		return
+	}
 	a := n.Account(r.did)
 	if r.method != ResolveDID || a == nil || a.didServer != n.plc {
 		r.fail(http.StatusNotFound, "", "DID not registered: "+r.did)

@@ -51,6 +51,8 @@ type Network struct {
 	byHandle map[string]*Account
 	relays   []*Relay
 	servers  []*Server
+	// operations is nil while the directory has no export.
+	operations *Operations
 }
 
 // Start starts a network with no accounts.

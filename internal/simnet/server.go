@@ -92,6 +92,8 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, handle func(*r
 	req := &request{ResponseWriter: w, http: r, method: ResolveDID, did: strings.TrimPrefix(r.URL.Path, "/")}
 	if name, ok := strings.CutPrefix(r.URL.Path, "/xrpc/"); ok {
 		req.method, req.did = Method(name), req.param("did")
+	} else if r.URL.Path == "/export" {
+		req.method, req.did = ExportOperations, ""
 	} else if r.URL.Path == webDIDPath {
 		req.did = "did:web:localhost%3A" + s.port()
 	}
