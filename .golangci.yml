@@ -23,10 +23,11 @@ linters:
       rules:
         pebble:
           # Tests may use Pebble's crashable file system.
-          files: ["!**/store/**", "!$test"]
+          # The copy of the PLC directory is a cache with a database of its own, so that it stays out of backups and can be deleted.
+          files: ["!**/store/**", "!**/internal/plc/**", "!$test"]
           deny:
             - pkg: github.com/cockroachdb/pebble
-              desc: only package store knows the database
+              desc: only package store knows the repos' database
         simnet:
           files: ["**/internal/simnet/**", "!$test"]
           list-mode: lax

@@ -30,7 +30,18 @@ async function serve(app) {
 const parts = {
   async directory() {
     const { Database, PlcServer } = (await import('@did-plc/server')).default
-    await serve(PlcServer.create({ db: Database.mock() }).app)
+    // The database in memory has an empty export. This gives it the rows and the query of the one in Postgres.
+    const { cidForCbor } = await import('@atproto/common')
+    const db = Database.mock()
+    const rows = []
+    const add = db.validateAndAddOp.bind(db)
+    db.validateAndAddOp = async (did, operation) => {
+      await add(did, operation)
+      const cid = String(await cidForCbor(operation))
+      rows.push({ did, operation, cid, nullified: false, createdAt: new Date().toISOString() })
+    }
+    db.exportOps = async (count, after) => rows.filter((row) => !after || new Date(row.createdAt) > after).slice(0, count)
+    await serve(PlcServer.create({ db }).app)
   },
 
   async pds() {
