@@ -24,6 +24,9 @@ type Config struct {
 	// Directory and Hosts make all other requests. A network.Client is both.
 	Directory Directory
 	Hosts     Hosts
+	// Recall, if set, answers from a copy of the directory that was complete at a recent time. It spares
+	// the first look-up of a DID and the routine ones that find no change. It must not wait for the network.
+	Recall func(did string) (id Identity, asOf time.Time, ok bool)
 	// Source is the base URL of another mirror to try first for new repos.
 	Source string
 

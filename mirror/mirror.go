@@ -66,7 +66,7 @@ func (m *Mirror) wire(s *store.Store, cfg Config) (err error) {
 	position := func() store.Cursor { return m.stream.Position() }
 	m.keeper = retention.New(l, cfg.KeptDir, cfg.TempDir, log)
 	m.runner = resync.New(resync.Config{
-		Ledger: l, Directory: cfg.Directory, Hosts: cfg.Hosts, Keeper: m.keeper, Source: cfg.Source, TempDir: cfg.TempDir,
+		Ledger: l, Directory: cfg.Directory, Recall: cfg.Recall, Hosts: cfg.Hosts, Keeper: m.keeper, Source: cfg.Source, TempDir: cfg.TempDir,
 		DiskLow: cfg.DiskLow, Position: position, Backlog: func() int64 { return m.stream.QueuedBytes.Load() }, Logger: log,
 	})
 	m.scheduler = jobs.New(jobs.Config{

@@ -11,6 +11,7 @@ import (
 
 	"github.com/urfave/cli/v3"
 
+	"github.com/starmirror/starmirror/internal/plc"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/human"
 )
@@ -84,6 +85,9 @@ func statusFacts(s admin.Status) (facts []admin.Fact) {
 	if r := s.Reconciliation; r.Running {
 		add("Reconciling", "%s of %s listed, with %s", human.Count(r.HostsListed), human.Plural(r.Hosts, "host"), human.Plural(r.ReposListed, "repo"))
 	}
+	if p := s.PLCExport; p.State != plc.Off && p.State != "" { // an earlier daemon gives no state
+		add("PLC export", "%s", describeExport(p))
+	}
 	add("Commits", "%s", listCounts(s.Commits))
 	add("Divergences", "%s since the start", listCounts(s.Divergences))
 	add("Queued", "%s, %s", human.Plural(s.Queues.Jobs, "job"), human.Plural(s.Queues.Archives, "archive"))
@@ -111,6 +115,17 @@ func describeBackfill(b admin.Backfill) string {
 	}
 	return fmt.Sprintf("%s of %s (%g%%), %s a second, %s",
 		human.Count(b.Done), human.Plural(b.Total, "repo"), b.Percent(), human.Rate(b.ReposPerSecond), left)
+}
+
+func describeExport(p plc.Status) string {
+	if p.State == plc.Unavailable {
+		return "the directory has none, so each DID is looked up"
+	}
+	text := fmt.Sprintf("%s, %s read", p.State, human.Plural(p.Operations, "operation"))
+	if !p.Through.IsZero() {
+		text += " up to " + p.Through.UTC().Format("2006-01-02 15:04 UTC")
+	}
+	return text + ", " + human.Plural(p.Answers, "answer") + " given"
 }
 
 // listCounts gives the counts that are not 0, the largest first: "12 gap, 1 fork".

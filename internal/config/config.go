@@ -23,6 +23,7 @@ type Config struct {
 	Source            string // another mirror, or empty
 	PLC               string
 	PLCRate           float64
+	PLCExport         string // auto, on or off
 	HandleResolver    string // empty for DNS and HTTPS
 	HostRate          float64
 	AllowPrivateHosts bool

@@ -94,7 +94,7 @@ func TestEverySettingReachesItsFieldFromEverySource(t *testing.T) {
 	repos := write(t, "repos.txt", "carol.test\n")
 	given := map[string]string{
 		"all": "true", "repo": "@Alice.test," + someDID, "repos-file": repos,
-		"relay": "wss://relay.test/", "plc": "plc.test", "plc-rate": "5", "handle-resolver": "localhost:2583",
+		"relay": "wss://relay.test/", "plc": "plc.test", "plc-rate": "5", "plc-export": "off", "handle-resolver": "localhost:2583",
 		"host-rate": "0.5", "allow-private-hosts": "true", "replay-window": "3d",
 		"source": "https://mirror.test", "download-workers": "2", "max-repo-size": "1GB", "min-download-speed": "1KiB/s",
 		"data": "store/", "cache-size": "8 MiB", "min-free-disk": "0", "audit-interval": "2w", "archive-interval": "90s", "compression-level": "19",
@@ -106,7 +106,7 @@ func TestEverySettingReachesItsFieldFromEverySource(t *testing.T) {
 	}
 	want := Config{
 		All: true, Repos: []string{"alice.test", someDID, "carol.test"}, ReposFile: repos,
-		Relay: "https://relay.test", PLC: "https://plc.test", PLCRate: 5, HandleResolver: "http://localhost:2583",
+		Relay: "https://relay.test", PLC: "https://plc.test", PLCRate: 5, PLCExport: "off", HandleResolver: "http://localhost:2583",
 		HostRate: 0.5, AllowPrivateHosts: true, ReplayWindow: 72 * time.Hour,
 		Source: "https://mirror.test", DownloadWorkers: 2, MaxRepoSize: 1e9, MinDownloadSpeed: 1024,
 		Data: "store", CacheSize: 8 << 20, AuditInterval: 336 * time.Hour, ArchiveInterval: 90 * time.Second, CompressionLevel: 19,

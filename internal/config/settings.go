@@ -74,6 +74,8 @@ func settings(c *Config) []setting {
 			usage: "the directory that resolves did:plc"},
 		setting{name: "plc-rate", arg: "N", fallback: "100", set: one(&c.PLCRate, positive(parseRate)), also: forIdentity,
 			usage: "DID look-ups a second"},
+		setting{name: "plc-export", arg: "WHEN", fallback: "auto", set: one(&c.PLCExport, oneOf("auto", "on", "off")),
+			usage: "keep a copy of the directory, to spare look-ups: on, off, or auto for a million repos or more"},
 		setting{name: "handle-resolver", arg: "URL", set: one(&c.HandleResolver, parseServer), also: forIdentity,
 			usage: "ask this server to resolve handles, in place of DNS and HTTPS"},
 		setting{name: "host-rate", arg: "N", fallback: "8", set: one(&c.HostRate, positive(parseRate)), also: forIdentity,

@@ -22,6 +22,7 @@ import (
 	"github.com/starmirror/starmirror/internal/durable"
 	"github.com/starmirror/starmirror/internal/fetch"
 	"github.com/starmirror/starmirror/internal/held"
+	"github.com/starmirror/starmirror/internal/plc"
 	"github.com/starmirror/starmirror/internal/server"
 	"github.com/starmirror/starmirror/internal/server/admin"
 	"github.com/starmirror/starmirror/internal/server/page"
@@ -54,6 +55,7 @@ type Daemon struct {
 	settings config.Config
 	opts     Options
 	upstream *network.Client
+	plc      *plc.Copy
 	handles  *handles
 	node     *cluster.Node
 	admin    *admin.Server
@@ -180,9 +182,10 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 		owns = s.Shard.Owns
 	}
 	tick := d.opts.Tick
+	d.plc = d.newDirectoryCopy()
 	parts := &cluster.Parts{Packs: packs}
 	d.Mirror, err = mirror.New(d.Store, mirror.Config{
-		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Hosts: d.upstream,
+		Relay: s.Relay, Source: s.Source, Directory: d.upstream, Recall: d.plc.Identity, Hosts: d.upstream,
 		Stream: consumer.Config{UserAgent: d.upstream.UserAgent(), MinBackoff: tick / 4, MaxBackoff: 30 * tick, Gather: tick / 100, Dial: d.opts.Dial},
 		All:    s.All, Repos: repos, Owns: owns,
 		Packs: parts, ArchiveInterval: s.ArchiveInterval,
@@ -213,6 +216,7 @@ func (d *Daemon) assemble(ctx context.Context) (err error) {
 	d.admin = admin.New(admin.Config{
 		Store: d.Store, Mirror: d.Mirror, Upstream: d.upstream, Settings: s, Registry: metrics, Version: d.opts.Version, Logger: log,
 		Copies: held.Copies{Store: d.Store, KeptDir: held.KeptDir(s.Data), Archives: packs}, TempDir: d.tempDir(), Warnings: d.handles.warnings,
+		PLCExport: d.plc.Status,
 	})
 	return nil
 }
@@ -257,6 +261,10 @@ func (d *Daemon) Run(ctx context.Context) error {
 	g.Go(func() error { return d.serve(ctx, d.adminPort, d.admin) })
 	g.Go(func() error {
 		d.admin.Run(ctx)
+		return nil
+	})
+	g.Go(func() error {
+		d.plc.Run(ctx)
 		return nil
 	})
 	g.Go(func() error {

@@ -28,7 +28,7 @@ func (t *task) fetch(ctx context.Context, claims *account.Claims) error {
 		return errDiskLow
 	}
 	// A job can wait days in its host's queue, and the key may have been rotated away since.
-	if time.Since(t.state.Resolved) > 24*3600*t.Ledger.Rules().Tick {
+	if time.Since(t.state.Resolved) > 24*3600*t.Ledger.Rules().Tick && !t.recall() {
 		if err := t.confirmHost(ctx); err != nil {
 			return err
 		}

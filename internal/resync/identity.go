@@ -7,6 +7,7 @@ import (
 
 	"github.com/starmirror/starmirror/internal/account"
 	"github.com/starmirror/starmirror/internal/clock"
+	"github.com/starmirror/starmirror/internal/ledger"
 	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
 )
@@ -14,6 +15,9 @@ import (
 // lookUp is the task Resolve. If the DID no longer resolves, which is how a
 // did:web ends, the relay and the last known host can still withdraw the account.
 func (t *task) lookUp(ctx context.Context) error {
+	if t.recall() {
+		return nil
+	}
 	err := t.resolve(ctx)
 	h, unknown := &t.state.Head, errors.Is(err, network.ErrUnknownDID)
 	if unknown && h.Slot != 0 && h.RelayStatus == store.StatusDeleted {
@@ -32,6 +36,24 @@ func (t *task) lookUp(ctx context.Context) error {
 		t.record(account.HostWithdrew{Status: status, Unresolved: true})
 	}
 	return err
+}
+
+// recall reports whether the copy of the directory has stood in for a look-up. The copy lags a little,
+// so it only gives a first identity or renews an unchanged one, and only while nothing casts doubt on it.
+func (t *task) recall() (ok bool) {
+	if t.Recall == nil {
+		return false
+	}
+	if id, asOf, found := t.Recall(t.state.DID); found {
+		t.update(func(tx *ledger.Tx) {
+			s := tx.State(t.state.DID)
+			agrees := s.Key.IsZero() || id == network.Identity{Key: s.Key, Host: s.Host, Handle: s.Handle}
+			if ok = agrees && !s.KeyStale && s.HostStatus == "" && s.Run.Priority != account.Urgent; ok {
+				tx.Record(s.DID, account.Resolved{Key: id.Key, Host: id.Host, Handle: id.Handle, Asked: clock.Later(asOf, s.Resolved)})
+			}
+		})
+	}
+	return ok
 }
 
 // resolve looks the DID up afresh.

@@ -25,6 +25,7 @@ import (
 type Config struct {
 	Ledger    *ledger.Ledger
 	Directory network.Directory
+	Recall    func(did string) (network.Identity, time.Time, bool)
 	Hosts     network.Hosts
 	Keeper    Keeper
 	// OpenPack is nil if no packs are kept.

@@ -5,6 +5,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/starmirror/starmirror/internal/plc"
 )
 
 func (s *Server) registerMetrics() {
@@ -52,6 +54,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 	e.count("did_lookups_total", "DID look-ups.", m.Lookups)
 	e.count("head_checks_total", "Times that a host was asked for an account's status and latest commit.", m.Looks)
+	export := c.plcExport()
+	e.flag("plc_export_current", "Whether the copy of the PLC directory answers.", export.State == plc.Current)
+	e.count("plc_export_operations", "Operations of the directory's export that the copy has read.", export.Operations)
+	e.count("plc_export_answers_total", "DIDs that the copy has supplied.", export.Answers)
 	e.count("downloads_total", "Repos downloaded.", m.Downloads)
 	e.count("loaded_bytes_total", "Bytes of paths and records loaded from whole repos.", m.LoadedBytes)
 	e.count("loaded_records_total", "Records loaded from whole repos.", m.LoadedRecords)

@@ -18,6 +18,7 @@ import (
 	"github.com/starmirror/starmirror/commit"
 	"github.com/starmirror/starmirror/internal/config"
 	"github.com/starmirror/starmirror/internal/held"
+	"github.com/starmirror/starmirror/internal/plc"
 	"github.com/starmirror/starmirror/mirror"
 	"github.com/starmirror/starmirror/network"
 	"github.com/starmirror/starmirror/store"
@@ -48,6 +49,8 @@ type Config struct {
 	TempDir  string
 	// Warnings, if set, gives further sentences for Status.Warnings.
 	Warnings func() []string
+	// PLCExport, if set, tells of the copy of the PLC directory.
+	PLCExport func() plc.Status
 	// Registry is what /metrics serves. New adds the mirror's, Go's and the process's collectors.
 	Registry *prometheus.Registry
 	Version  string

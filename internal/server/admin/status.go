@@ -1,10 +1,12 @@
 package admin
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/starmirror/starmirror/internal/durable"
+	"github.com/starmirror/starmirror/internal/plc"
 	"github.com/starmirror/starmirror/internal/server/human"
 	"github.com/starmirror/starmirror/store"
 )
@@ -34,6 +36,7 @@ type Status struct {
 
 	Backfill       Backfill       `json:"backfill"`
 	Reconciliation Reconciliation `json:"reconciliation"`
+	PLCExport      plc.Status     `json:"plcExport"`
 	Queues         Queues         `json:"queues"`
 	Audits         int64          `json:"audits"`
 	BadPacks       int64          `json:"badPacks"`
@@ -200,6 +203,10 @@ func (s *Server) status() Status {
 	warn(m.Stream.Connected && m.Lag > lagWarning, "The mirror is behind the live stream.")
 	warn(m.DiskLow, "Downloads are paused: free disk space is below --min-free-disk.")
 	warn(m.Restoring, "Restored repos are withheld until their status is confirmed.")
+	st.PLCExport = s.plcExport()
+	if p := st.PLCExport; p.State == plc.Behind || p.State != plc.Current && p.Error != "" {
+		warn(true, "The copy of the PLC directory is not current, so each DID is looked up: "+cmp.Or(p.Error, "it has yet to catch up."))
+	}
 	for i, loss := range m.HostLosses {
 		st.HostLosses = append(st.HostLosses, HostLoss(loss))
 		warn(i < maxLossWarnings, fmt.Sprintf("The host %s has lost %s. Their copies are hidden, and 'starmirror repo export' writes them.",
@@ -212,6 +219,13 @@ func (s *Server) status() Status {
 		st.Warnings = append(st.Warnings, s.cfg.Warnings()...)
 	}
 	return st
+}
+
+func (s *Server) plcExport() plc.Status {
+	if s.cfg.PLCExport == nil {
+		return plc.Status{State: plc.Off}
+	}
+	return s.cfg.PLCExport()
 }
 
 func (s *Server) freeDisk() int64 {
