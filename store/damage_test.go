@@ -220,6 +220,9 @@ func TestATableIsLeftBehindWhereverItIsDamaged(t *testing.T) {
 }
 
 func TestAnUpperTableTakesNothingFromThoseBelow(t *testing.T) {
+	if testing.Short() {
+		t.Skip("under the race detector, its many cases take minutes")
+	}
 	const repos = 3000
 	sound := t.TempDir()
 	s := openDir(t, sound)
