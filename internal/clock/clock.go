@@ -11,9 +11,16 @@ import (
 // Sleep waits for d, and returns the context's error.
 func Sleep(ctx context.Context, d time.Duration) error { return Signal(nil).Sleep(ctx, d) }
 
-// Yield sleeps for a few nanoseconds, which on a real clock is next to nothing. Under testing/synctest
-// all other work of this instant ends first, and so does any that yields for less. That makes a run repeat.
-func Yield(nanoseconds int) { time.Sleep(time.Duration(nanoseconds)) }
+// Repeatable turns Yield on. A test sets it before it starts anything.
+var Repeatable bool
+
+// Yield sleeps for a few nanoseconds. Under testing/synctest all other work of this instant
+// ends first, and so does any that yields for less. That makes a run repeat.
+func Yield(nanoseconds int) {
+	if Repeatable {
+		time.Sleep(time.Duration(nanoseconds))
+	}
+}
 
 // A Signal ends one goroutine's sleep. Sends that it has not yet seen count as one.
 type Signal chan struct{}

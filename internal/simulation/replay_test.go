@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+
+	"github.com/starmirror/starmirror/internal/clock"
 )
 
 var (
@@ -19,6 +21,7 @@ var (
 // Each run has a process of its own. Pools of zstd coders outlive a bubble, and their channels may not leave it.
 func TestDays(t *testing.T) {
 	if *transcriptFile != "" {
+		clock.Repeatable = true
 		synctest.Test(t, func(t *testing.T) {
 			if err := os.WriteFile(*transcriptFile, []byte(runDays(t, uint64(*firstSeed), chosenScale())), 0o600); err != nil {
 				t.Error(err)
