@@ -35,6 +35,12 @@ func (t *task) compareWithHost(ctx context.Context) error {
 	t.record(account.Asking{Work: account.HostWork})
 	if h := &t.state.Head; account.LacksCopy(h) && !account.Frozen(h) {
 		err := t.fetch(ctx, nil)
+		if isFault(err) && h.Job.Attempts >= account.PatientAttempts {
+			// The other methods may know why the export fails.
+			if _, answer := t.askHost(ctx); errors.As(answer, new(*network.InactiveError)) {
+				return answer
+			}
+		}
 		if err != nil || !h.Unconfirmed {
 			return err
 		}

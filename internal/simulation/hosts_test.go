@@ -237,3 +237,21 @@ func TestOddRefusalsEndTheirJobsInAStateThatSaysWhy(t *testing.T) {
 		})
 	}
 }
+
+func TestAnExportThatKeepsFailingHidesNoStatus(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, simnet.Config{Hosts: 1})
+	s.settings.All, s.settings.AuditInterval = true, time.Hour
+	a := s.account(nil)
+	a.Host().Inject(simnet.Fault{Kind: simnet.ServerError, Method: simnet.GetRepo})
+	s.start()
+	s.eventually(func() error {
+		shown, err := s.show(a)
+		if err == nil && shown.Job.Attempts < 2 {
+			err = errors.New("the download has not yet failed twice")
+		}
+		return err
+	})
+	a.Deactivate()
+	s.eventually(s.shows("deactivated", a))
+}
