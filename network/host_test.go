@@ -189,7 +189,7 @@ func TestAHostThatIsDownIsBackedOff(t *testing.T) {
 
 func TestCancellingIsNoFaultOfTheHost(t *testing.T) {
 	inNetwork(t, Config{}, func(t *testing.T, n *network) {
-		n.serve("pds.test:443", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
+		n.serve("pds.test:443", hang)
 		for range 5 {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			if _, err := n.GetRepo(ctx, pds, alice); !errors.Is(err, context.DeadlineExceeded) {
@@ -246,4 +246,10 @@ func TestAtAnyRateASecondRequestGetsItsTurn(t *testing.T) {
 			}
 		})
 	}
+}
+
+// hang never answers. A handler that returned would send a 200, which could overtake the client's giving up.
+func hang(_ http.ResponseWriter, r *http.Request) {
+	<-r.Context().Done()
+	panic(http.ErrAbortHandler)
 }

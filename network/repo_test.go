@@ -193,7 +193,7 @@ func TestADownloadNeedsAMinimumSpeedAndHasADeadline(t *testing.T) {
 		"stalled with no minimum": {0, trickle(10, 1, 1, time.Hour), "too slow", patience},
 		"slow without end":        {0, trickle(0, 1, forever, 20*time.Second), "too slow", maxDownloadWait + patience},
 		"fast without end":        {1000, trickle(0, 1<<20, forever, 0), "longer than", 0},
-		"no headers":              {1000, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, "no reply within", exportPatience},
+		"no headers":              {1000, hang, "no reply within", exportPatience},
 		"no first byte":           {1000, trickle(0, 1, 1, time.Hour), "too slow", exportPatience},
 		"a late first byte":       {1000, trickle(0, 1000, 1, exportPatience-time.Second), "", exportPatience},
 		"late headers": {1000, func(w http.ResponseWriter, r *http.Request) {
